@@ -44,8 +44,8 @@ func (*Speaker) Apply(c Config) error {
 // that negotiated graceful restart get no NOTIFICATION and keep our routes.
 func (*Speaker) Close(graceful bool) {}
 
-// Resend feeds every prefix to the Sink again, in the background. It does not block.
-func (*Speaker) Resend() {}
+// Resend feeds the prefixes, or all if none is given, to the Sink again. It does not block.
+func (*Speaker) Resend(prefixes ...netip.Prefix) {}
 
 // NextHopsChanged makes the Speaker ask the Resolver again. It does not block.
 func (*Speaker) NextHopsChanged() {}
