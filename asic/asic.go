@@ -28,7 +28,8 @@ type Device interface {
 	// Info describes the back end and the sizes of its tables.
 	Info() Info
 
-	// SetPorts makes ports the whole set of ports that forward.
+	// SetPorts makes ports the whole set of ports that forward. Interfaces vanish
+	// without warning, so a next hop may outlive its port; it then drops.
 	SetPorts(ports []Port) error
 	// PortStatus reports how each port is attached and what it has carried.
 	PortStatus() ([]PortStatus, error)

@@ -31,13 +31,15 @@ func (m *Map[V]) Len6() int { return m.v6.count }
 
 // Get returns the value of exactly p.
 func (m *Map[V]) Get(p netip.Prefix) (value V, ok bool) {
-	if v := m.find(p); v != nil {
+	if v := m.Find(p); v != nil {
 		return *v, true
 	}
 	return value, false
 }
 
-func (m *Map[V]) find(p netip.Prefix) *V {
+// Find returns the place of p's value, or nil. Unlike Entry, it never moves a
+// prefix, so it may be used during a walk.
+func (m *Map[V]) Find(p netip.Prefix) *V {
 	if p.Addr().Is4() {
 		return m.v4.find(p.Addr().As4(), p.Bits())
 	}
@@ -79,7 +81,7 @@ func (m *Map[V]) Longest(p netip.Prefix) (match netip.Prefix, value V, ok bool) 
 			continue
 		}
 		match = netip.PrefixFrom(p.Addr(), n).Masked()
-		if v := m.find(match); v != nil {
+		if v := m.Find(match); v != nil {
 			return match, *v, true
 		}
 	}

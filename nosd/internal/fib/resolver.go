@@ -1,0 +1,202 @@
+package fib
+
+import (
+	"cmp"
+	"maps"
+	"net/netip"
+	"slices"
+
+	"github.com/gaissmai/bart"
+
+	"github.com/nosd-router/nosd/asic"
+	"github.com/nosd-router/nosd/nosd/internal/arbiter"
+	"github.com/nosd-router/nosd/nosd/internal/ports"
+)
+
+const (
+	// maxRecursion is the number of routes through which a gateway may resolve.
+	maxRecursion = 8
+	// maxSteps bounds the search among routes that all point at each other.
+	maxSteps = 1024
+)
+
+// hopKey identifies a next hop. Each gateway has next hops of its own, even
+// where it shares a neighbor with others, so that it can be marked down alone.
+type hopKey struct {
+	action   asic.Action
+	neighbor ports.Neighbor
+	gateway  netip.Addr
+	label    uint32
+	tunnel   string
+	router   uint16
+}
+
+// share is a next hop's part of the traffic to a via.
+type share struct {
+	hopKey
+	weight float64
+}
+
+// resolver follows gateways down to neighbors. It is immutable.
+type resolver struct {
+	topology *ports.Snapshot
+	up       map[string]asic.PortID
+	// routes has all but the host routes, best first.
+	routes bart.Table[[]Route]
+	// usable has the routes that resolve, best first.
+	usable map[netip.Prefix][]Route
+	// tracked tells of each tracked subject whether it is avoided.
+	tracked map[arbiter.Subject]bool
+}
+
+func newResolver(topology *ports.Snapshot, sources map[string][]Route, avoided map[arbiter.Subject]bool) *resolver {
+	r := &resolver{
+		topology: topology,
+		up:       map[string]asic.PortID{},
+		usable:   map[netip.Prefix][]Route{},
+		tracked:  map[arbiter.Subject]bool{},
+	}
+	for _, port := range topology.Ports {
+		if port.Up && port.ID != 0 {
+			r.up[port.Name] = port.ID
+		}
+	}
+	byPrefix := map[netip.Prefix][]Route{}
+	for _, protocol := range slices.Sorted(maps.Keys(sources)) {
+		for _, route := range sources[protocol] {
+			byPrefix[route.Prefix] = append(byPrefix[route.Prefix], route)
+			for _, via := range route.Vias {
+				if via.Tracked {
+					r.tracked[via.subject()] = avoided[via.subject()]
+				}
+			}
+		}
+	}
+	for prefix, routes := range byPrefix {
+		slices.SortStableFunc(routes, func(a, b Route) int {
+			return cmp.Or(cmp.Compare(a.Distance, b.Distance), cmp.Compare(a.Metric, b.Metric))
+		})
+		if routes = slices.DeleteFunc(slices.Clone(routes), isHost); len(routes) > 0 {
+			r.routes.Insert(prefix, routes)
+		}
+	}
+	for prefix, routes := range byPrefix {
+		for _, route := range routes {
+			if len(r.resolveAll(route.Vias, prefix)) > 0 {
+				r.usable[prefix] = append(r.usable[prefix], route)
+			}
+		}
+	}
+	return r
+}
+
+func isHost(r Route) bool { return r.protocol == Host }
+
+// answersLike tells whether the same routes resolve in both, at the same cost.
+func (r *resolver) answersLike(other *resolver) bool {
+	within := func(a, b *resolver) bool {
+		for prefix, routes := range a.usable {
+			same := slices.EqualFunc(routes, b.usable[prefix], func(x, y Route) bool {
+				return x.protocol == y.protocol && x.Metric == y.Metric && slices.Equal(x.Vias, y.Vias)
+			})
+			if !same && !isHost(routes[0]) {
+				return false
+			}
+		}
+		return true
+	}
+	return maps.Equal(r.up, other.up) && within(r, other) && within(other, r)
+}
+
+// search is the state of one resolution.
+type search struct {
+	*resolver
+	// through has the prefixes whose routes are being resolved. No route may
+	// resolve through itself.
+	through []netip.Prefix
+	steps   int
+}
+
+func (r *resolver) resolve(via Via) (hops []share, metric uint32) {
+	s := search{resolver: r}
+	return s.follow(via)
+}
+
+// resolveAll resolves the vias of a route. The owner is that route's prefix, or
+// zero if the route is BGP's.
+func (r *resolver) resolveAll(vias []Via, owner netip.Prefix) []share {
+	s := search{resolver: r, through: []netip.Prefix{owner}}
+	return s.followAll(vias)
+}
+
+func (s *search) followAll(vias []Via) []share {
+	var all []share
+	for _, via := range vias {
+		hops, _ := s.follow(via)
+		var total float64
+		for _, hop := range hops {
+			total += hop.weight
+		}
+		for _, hop := range hops {
+			hop.weight *= float64(max(via.Weight, 1)) / total
+			all = append(all, hop)
+		}
+	}
+	return all
+}
+
+func (s *search) follow(via Via) (hops []share, metric uint32) {
+	if s.steps++; s.steps > maxSteps || via.Tracked && s.tracked[via.subject()] {
+		return nil, 0
+	}
+	hop := hopKey{
+		action:   cmp.Or(via.Action, asic.Forward),
+		neighbor: ports.Neighbor{Port: cmp.Or(via.Port, via.Addr.Zone()), Addr: via.Addr.WithZone("")},
+		gateway:  via.gateway(),
+		label:    via.Label,
+		tunnel:   via.Tunnel,
+		router:   via.Router,
+	}
+	switch {
+	case hop.neighbor.Port != "" && s.up[hop.neighbor.Port] == 0:
+		return nil, 0
+	case hop.neighbor.Port != "" || hop.action != asic.Forward:
+		return []share{{hop, 1}}, 0
+	}
+	for prefix, routes := range s.routes.Supernets(hostPrefix(via.Addr)) {
+		for _, route := range routes {
+			if route.protocol == Local {
+				return nil, 0
+			}
+			if route.protocol != Connected && (!via.Recursive || len(s.through) > maxRecursion || slices.Contains(s.through, prefix)) {
+				continue
+			}
+			s.through = append(s.through, prefix)
+			hops = s.followAll(route.Vias)
+			s.through = s.through[:len(s.through)-1]
+			if hops = towards(hop, hops); len(hops) > 0 {
+				return hops, route.Metric
+			}
+		}
+	}
+	return nil, 0
+}
+
+// towards turns the next hops of the route that covers a gateway into next hops
+// for the gateway itself.
+func towards(gateway hopKey, hops []share) []share {
+	kept := hops[:0]
+	for _, hop := range hops {
+		// The pipeline pushes one label at most.
+		if hop.action == asic.Local || hop.label != 0 && gateway.label != 0 {
+			continue
+		}
+		if hop.action == asic.Glean {
+			hop.action, hop.neighbor.Addr = asic.Forward, gateway.neighbor.Addr
+		}
+		hop.gateway = gateway.gateway
+		hop.label, hop.tunnel = cmp.Or(hop.label, gateway.label), cmp.Or(gateway.tunnel, hop.tunnel)
+		kept = append(kept, hop)
+	}
+	return kept
+}

@@ -1,0 +1,2 @@
+// Package ports keeps the kernel's interfaces as the configuration wants them.
+package ports
