@@ -1,0 +1,97 @@
+package planner
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/nosd-router/nosd/features/ffc"
+)
+
+// adoptPrevious records what the routers may be running. An uncertain router
+// gets no third configuration: its flows are pinned to the previous plan, and
+// it may be on any stage that led up to that plan (§5.6).
+func (p *planner) adoptPrevious() error {
+	previous := p.options.Previous
+	if previous == nil {
+		return nil
+	}
+	if was, is := previous.Unit.BitsPerSecond(), p.plan.Unit.BitsPerSecond(); was != 0 && is != 0 && was != is {
+		return fmt.Errorf("the previous plan is in %s and the network in %s", previous.Unit, p.plan.Unit)
+	}
+	for _, router := range p.plan.Uncertain {
+		if !slices.Contains(p.network.Nodes, router) {
+			return fmt.Errorf("the topology has no node %q, which is listed as uncertain", router)
+		}
+	}
+	if len(previous.Flows) > 0 && !slices.ContainsFunc(previous.Flows, func(f ffc.Flow) bool { return len(p.existing(f.Tunnels)) > 0 }) {
+		return errors.New("no tunnel of the previous plan fits this topology: is it the plan of another network?")
+	}
+	p.plan.Previous = []ffc.Stage{{Flows: previous.Flows}}
+	for _, stage := range slices.Concat(previous.Previous, previous.Steps) {
+		if flows := p.pinnedOf(stage.Flows); len(flows) > 0 {
+			p.plan.Previous = append(p.plan.Previous, ffc.Stage{Flows: flows})
+		}
+	}
+	for _, f := range p.pinnedOf(previous.Flows) {
+		if f.Tunnels = p.existing(f.Tunnels); len(f.Tunnels) == 0 {
+			f.Rate = 0
+		}
+		p.plan.Flows = append(p.plan.Flows, f)
+	}
+	return nil
+}
+
+func (p *planner) pinned(flow ffc.FlowID) bool { return slices.Contains(p.plan.Uncertain, flow.Src) }
+
+func (p *planner) pinnedOf(flows []ffc.Flow) []ffc.Flow {
+	return slices.DeleteFunc(slices.Clone(flows), func(f ffc.Flow) bool { return !p.pinned(f.FlowID) })
+}
+
+// existing returns a copy of the tunnels whose links are all in the topology.
+// A router has already rescaled away from the others.
+func (p *planner) existing(tunnels []ffc.Tunnel) []ffc.Tunnel {
+	return slices.DeleteFunc(slices.Clone(tunnels), func(t ffc.Tunnel) bool {
+		return slices.ContainsFunc(t.Hops(), func(hop ffc.Hop) bool {
+			_, ok := p.links[hop]
+			return !ok
+		})
+	})
+}
+
+// assignLabels gives each tunnel one label for its whole length. A tunnel keeps
+// the label that it had, so a router that misses an update still switches it;
+// a new tunnel gets one that no router can be using.
+func (p *planner) assignLabels() error {
+	type tunnelKey struct {
+		flow ffc.FlowID
+		path string
+	}
+	keyOf := func(f ffc.Flow, t ffc.Tunnel) tunnelKey { return tunnelKey{f.FlowID, fmt.Sprintf("%q", t.Path)} }
+	had, taken, next := map[tunnelKey]uint32{}, map[uint32]bool{0: true}, uint32(ffc.MinLabel)
+	if previous := p.options.Previous; previous != nil {
+		for _, stage := range append(slices.Clone(previous.Previous), ffc.Stage{Flows: previous.Flows}) {
+			for _, f := range stage.Flows {
+				for _, t := range f.Tunnels {
+					had[keyOf(f, t)], taken[t.Label] = t.Label, true
+				}
+			}
+		}
+	}
+	for _, f := range p.plan.Flows {
+		for i, t := range f.Tunnels {
+			label := had[keyOf(f, t)]
+			if label == 0 {
+				for taken[next] {
+					next++
+				}
+				label, taken[next] = next, true
+			}
+			f.Tunnels[i].Label = label
+		}
+	}
+	if next > ffc.MaxLabel {
+		return errors.New("this plan and the previous have more tunnels than there are MPLS labels")
+	}
+	return nil
+}
