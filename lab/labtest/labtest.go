@@ -1,11 +1,20 @@
-// Package labtest gives tests a lab, and the programs to run in it.
+// Package labtest gives tests a lab, and the routers to run in it.
 package labtest
 
 import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"sync"
 	"testing"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/nosd-router/nosd/internal/testenv"
 	"github.com/nosd-router/nosd/lab"
+	"github.com/nosd-router/nosd/lab/router"
 )
 
 // New returns an empty lab that ends with the test. Without root the test is
@@ -14,4 +23,56 @@ func New(t testing.TB) *lab.Lab {
 	t.Helper()
 	testenv.Root(t)
 	return lab.New(t)
+}
+
+// FRR returns FRR, or skips the test.
+func FRR(t testing.TB) router.Kind { return installed(t, router.FRR()) }
+
+// BIRD returns BIRD, or skips the test.
+func BIRD(t testing.TB) router.Kind { return installed(t, router.BIRD()) }
+
+func installed(t testing.TB, k router.Kind) router.Kind {
+	t.Helper()
+	testenv.Program(t, k.Program, k.Package)
+	return k
+}
+
+var (
+	building sync.Once
+	errBuild error
+)
+
+// Nosd returns nosd as the working tree has it, with nosctl beside it. Both are
+// built into bin/test, where later test runs find them up to date.
+func Nosd(t testing.TB) router.Kind {
+	t.Helper()
+	testenv.Root(t)
+	module := testenv.Module(t)
+	dir := filepath.Join(module, "bin", "test")
+	building.Do(func() { errBuild = build(module, dir) })
+	if errBuild != nil {
+		t.Fatal(errBuild)
+	}
+	return router.Nosd(filepath.Join(dir, "nosd"))
+}
+
+// build holds a lock, since go test runs several packages at once.
+func build(module, dir string) (err error) {
+	if err := os.MkdirAll(dir, 0o755); err != nil {
+		return err
+	}
+	lock, err := os.Open(dir)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, lock.Close()) }()
+	if err := unix.Flock(int(lock.Fd()), unix.LOCK_EX); err != nil {
+		return err
+	}
+	cmd := exec.Command("go", "build", "-buildvcs=false", "-o", dir, "./cmd/...")
+	cmd.Dir = module
+	if out, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("build nosd: %w\n%s", err, out)
+	}
+	return nil
 }
