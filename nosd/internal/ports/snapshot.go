@@ -1,6 +1,7 @@
 package ports
 
 import (
+	"fmt"
 	"net/netip"
 	"time"
 
@@ -23,6 +24,14 @@ type Interface struct {
 	// SpeedMbps and FEC matter only to a data plane that makes its own ports.
 	SpeedMbps int
 	FEC       asic.FEC
+}
+
+// KernelName is the name of the kernel's interface, as in "eth1" or "eth1.100".
+func (c Interface) KernelName() string {
+	if c.VLAN == 0 {
+		return c.Name
+	}
+	return fmt.Sprintf("%s.%d", c.Name, c.VLAN)
 }
 
 // Port is the state of a configured interface.
