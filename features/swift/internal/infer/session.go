@@ -187,7 +187,7 @@ func (s *Session) Withdraw(r Route) {
 }
 
 func (s *Session) startBurst() {
-	s.burst = &burst{Burst: Burst{Start: s.recent[0].at}, byPath: map[path]int32{}}
+	s.burst = &burst{Burst: Burst{Start: s.recent[0].at, Last: s.now}, byPath: map[path]int32{}}
 	for _, w := range s.recent {
 		if p, back := s.routes.get(w.route); back && w.known && p == w.path {
 			s.burst.Withdrawals++
@@ -248,6 +248,15 @@ func (s *Session) End() {
 		b.Ended = true
 		s.report(b.Burst)
 	}
+}
+
+// Clear ends the burst in progress and drops all routes. The encoding stays,
+// since a session that comes back is likely to bring the same table.
+func (s *Session) Clear() {
+	s.End()
+	kept := encoding{links: s.encoding.links}
+	*s = *NewSession(s.params, s.report)
+	s.encoding = kept
 }
 
 // Crosses reports whether a route has one of links, which are sorted, among
