@@ -130,3 +130,18 @@ func (d Delivery) Series(origin time.Time, step time.Duration) []Point {
 func (d Delivery) String() string {
 	return fmt.Sprintf("%d of %d probes lost, downtime %v", d.Lost(), d.Sent(), d.Downtime().Round(100*time.Microsecond))
 }
+
+// Round returns the mean time between two probes to one destination, which is
+// the resolution of every figure here.
+func (d Delivery) Round() time.Duration {
+	const finest = time.Microsecond
+	probed := map[int32]bool{}
+	for _, s := range d.samples {
+		probed[s.dst] = true
+	}
+	if len(d.samples) < 2 {
+		return finest
+	}
+	span := d.samples[len(d.samples)-1].sent - d.samples[0].sent
+	return max(span*time.Duration(len(probed))/time.Duration(len(d.samples)-1), finest)
+}

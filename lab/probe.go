@@ -43,6 +43,7 @@ type Stream struct {
 	mu      sync.Mutex
 	start   time.Time
 	samples []sample // by sequence number
+	arrived int      // one more than the highest that has arrived
 }
 
 // Probe starts a stream.
@@ -164,6 +165,7 @@ func (s *Stream) receive() {
 		s.mu.Lock()
 		if seq := binary.BigEndian.Uint64(buf); n == s.spec.Size && seq < uint64(len(s.samples)) {
 			s.samples[seq].delivered = true
+			s.arrived = max(s.arrived, int(seq)+1)
 		}
 		s.mu.Unlock()
 	}
@@ -174,30 +176,42 @@ func (s *Stream) receive() {
 func (s *Stream) AwaitDelivery() {
 	l := s.spec.From.Lab
 	l.owner.Helper()
+	from := s.sent()
+	l.Await("probes to reach "+s.spec.To.Name, func() error { return s.deliveredSince(from) })
+}
+
+// Recovers is AwaitDelivery for traffic that may never come back: it gives up
+// after limit, and the run goes on.
+func (s *Stream) Recovers(limit time.Duration) bool {
+	for from, start := s.sent(), time.Now(); time.Since(start) < limit; s.spec.From.Lab.Sleep(10 * time.Millisecond) {
+		if s.deliveredSince(from) == nil {
+			return true
+		}
+	}
+	return false
+}
+
+func (s *Stream) sent() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return len(s.samples)
+}
+
+func (s *Stream) deliveredSince(from int) error {
 	const inARow = 5
 	s.mu.Lock()
-	from := len(s.samples)
-	s.mu.Unlock()
-	l.Await("probes to reach "+s.spec.To.Name, func() error {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		// The latest probes may be on their way, so look back from the last
-		// that arrived.
-		end := len(s.samples)
-		for end > from && !s.samples[end-1].delivered {
-			end--
+	defer s.mu.Unlock()
+	// The latest probes may be on their way, so look back from the last that arrived.
+	start := s.arrived - inARow*len(s.spec.Dsts)
+	if start < from {
+		return errors.New("too few have arrived")
+	}
+	for _, probe := range s.samples[start:s.arrived] {
+		if !probe.delivered {
+			return fmt.Errorf("%v is not reached", s.spec.Dsts[probe.dst])
 		}
-		start := end - inARow*len(s.spec.Dsts)
-		if start < from {
-			return errors.New("too few have arrived")
-		}
-		for _, probe := range s.samples[start:end] {
-			if !probe.delivered {
-				return fmt.Errorf("%v is not reached", s.spec.Dsts[probe.dst])
-			}
-		}
-		return nil
-	})
+	}
+	return nil
 }
 
 // Stop ends the stream, waits for the probes on their way, and returns the
@@ -231,7 +245,7 @@ func (s *Stream) stopSending() {
 func (s *Stream) lastArrived() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return len(s.samples) == 0 || s.samples[len(s.samples)-1].delivered
+	return s.arrived == len(s.samples)
 }
 
 // Reach waits until probes from one node arrive at every one of the addresses

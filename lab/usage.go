@@ -13,6 +13,7 @@ import (
 type Usage struct {
 	CPU         time.Duration // of their living threads
 	Memory      int64         // bytes resident, with each shared page divided among its users
+	PeakMemory  int64         // the sum of the most that each has had resident
 	Descriptors int
 }
 
@@ -50,6 +51,10 @@ func (u *Usage) add(pid int) {
 	for _, rollup := range procFiles(pid, "smaps_rollup") {
 		_, pss, _ := strings.Cut(rollup, "\nPss:")
 		u.Memory += number(pss) << 10
+	}
+	for _, status := range procFiles(pid, "status") {
+		_, peak, _ := strings.Cut(status, "\nVmHWM:")
+		u.PeakMemory += number(peak) << 10
 	}
 	fds, _ := os.ReadDir(fmt.Sprintf("/proc/%d/fd", pid)) // A process that has ended has none.
 	u.Descriptors += len(fds)

@@ -31,7 +31,7 @@ type BorderSpec struct {
 	Sites           []netip.Prefix
 	BFD             time.Duration // the interval; zero for no BFD
 	GracefulRestart bool
-	// Hold keeps the tables back until [Border.Release].
+	// Hold keeps the tables back until [Border.Load].
 	Hold bool
 	// Extra is added to the router's configuration.
 	Extra router.Extra
@@ -60,6 +60,8 @@ type Border struct {
 	Uplinks      []*lab.Link  // A is the router, B the upstream
 	Remote       []*lab.Link  // A is the upstream, B the sink
 	Dsts         []netip.Addr // an address in each site
+
+	ends []netip.Prefix // of each table that is held back, a last route that no other has
 }
 
 // NewBorder builds a border and waits for its sessions, but not for its routes.
@@ -85,8 +87,15 @@ func NewBorder(l *lab.Lab, spec BorderSpec) *Border {
 	}
 	b.Router.Start()
 	for i, t := range spec.Tables {
+		t = withSites(t, spec.Sites, i)
+		if spec.Hold {
+			end := netip.PrefixFrom(netip.AddrFrom4([4]byte{198, 19, byte(255 - i), 0}), 24)
+			b.Sink.Own(end)
+			b.ends = append(b.ends, end)
+			t = t.Spread(table.Each(b.ends[i:], SinkAS)...)
+		}
 		b.Upstreams = append(b.Upstreams, upstream.Start(b.Uplinks[i].B, upstream.Config{
-			AS: upstreamAS(i), Table: withSites(t, spec.Sites, i),
+			AS: upstreamAS(i), Table: t,
 			BFD: spec.BFD, GracefulRestart: spec.GracefulRestart, Hold: spec.Hold,
 		}))
 	}
@@ -142,11 +151,24 @@ func (b *Border) AwaitSessions() {
 	}
 }
 
-// Release lets every upstream send the table that it held back.
-func (b *Border) Release() {
+// Load lets the upstreams send the tables that they held back. It returns how
+// long it took, to 20 ms, until the router forwarded to every site and by the
+// last route of each table. By then the sites take the first upstream.
+func (b *Border) Load() time.Duration {
+	const rate = 50 // few enough to cost the router nothing
+	probes := b.Lab.Probe(lab.Probes{
+		From: b.Source, To: b.Sink, Dsts: slices.Concat(b.Dsts, lab.Hosts(b.ends...)), Rate: rate,
+	})
+	start := time.Now()
 	for _, u := range b.Upstreams {
 		u.Release()
 	}
+	probes.AwaitDelivery()
+	loaded := probes.Stop().LastLoss()
+	if len(b.Dsts) > 0 {
+		b.AwaitVia(0)
+	}
+	return max(loaded.Sub(start), 0)
 }
 
 // Probe starts probes from the source to every site, each at that rate.
@@ -181,3 +203,11 @@ func (b *Border) BFDFailures() int {
 	}
 	return failures
 }
+
+// AllDetectors is the features of examples/border.json, for BorderSpec.Extra.
+const AllDetectors = `
+nosd:features:
+  swift: {config: {enabled: true, use-data-plane-evidence: true}}
+  blink: {config: {enabled: true, prefixes: [10.1.0.0/24]}}
+  fancy: {interfaces: {interface: [{name: eth1, config: {name: eth1, enabled: true}}]}}
+`
