@@ -47,6 +47,17 @@ type Fancy interface {
 	FancySamples() ([]netip.Addr, error)
 }
 
+// FancyWitness is implemented by a [Fancy] device that sees which packets its
+// flags divert.
+type FancyWitness interface {
+	// FancyDiverted returns a recent destination for each flag on a port that
+	// has diverted a packet.
+	FancyDiverted(port PortID) ([]netip.Addr, error)
+}
+
+// FancyEtherType is that of the counting protocol: IEEE's first for local use.
+const FancyEtherType = 0x88b5
+
 // FancyCapacity gives the limits of a device. [Capacity.FancySlots] is another.
 type FancyCapacity struct {
 	// Ports is how many can be on at once.
@@ -73,7 +84,8 @@ type FancyPort struct {
 	// leaves this port for Send.MAC.
 	Send FancyPeer
 	// SlotBank and TreeBank, 0 or 1, count the packets of routes with and
-	// without a [Route.FancySlot]. The counter of slot s is s-1.
+	// without a [Route.FancySlot]. The counter of slot s is s-1. A slot beyond
+	// [FancyTree.Base], as an adopted route may have, counts as none.
 	SlotBank, TreeBank uint8
 	// Zooms are distinct partial paths. The packets under Zooms[i] are counted
 	// in node i+1 of the tree, unless a longer zoom takes them, and all others in
