@@ -10,7 +10,6 @@
 package fib
 
 import (
-	"log/slog"
 	"net/netip"
 	"sync"
 	"sync/atomic"
@@ -31,7 +30,6 @@ type Options struct {
 	Device  asic.Device
 	Arbiter *arbiter.Arbiter
 	Alarms  *alarm.Set
-	Log     *slog.Logger
 	// Adopt is what the data plane held at the start. It stays until routing
 	// replaces it or Sweep removes it.
 	Adopt *asic.Tables

@@ -3,12 +3,18 @@ package fib
 import (
 	"errors"
 	"net/netip"
+	"time"
 
 	"github.com/nosd-router/nosd/asic"
 )
 
-// maxBatch bounds one write of routes.
-const maxBatch = 4096
+const (
+	// maxBatch bounds one write of routes.
+	maxBatch = 4096
+	// limitLifetime is how long a table that filled early is believed. What fits
+	// in a hashed or algorithmic table depends on which routes they are.
+	limitLifetime = 30 * time.Second
+)
 
 // entry is what the FIB keeps for each of a million prefixes: seven bytes.
 type entry struct {
@@ -53,8 +59,9 @@ func (e *entry) set(flag flags, on bool) {
 type family struct {
 	name     string
 	capacity int
-	// limit is the capacity, or less if the table proved to fill sooner.
-	limit int
+	// limit is the capacity or, until limitEnds, what the table proved to hold.
+	limit     int
+	limitEnds time.Time
 	// installed counts the routes that the data plane has or may have, unknown
 	// and stale those of them that hold no reference to their tag.
 	installed, unknown, stale int
@@ -185,7 +192,7 @@ func (f *FIB) commit() error {
 	}
 	// The table is smaller than it said, and a route that matters is outside.
 	for _, fam := range squeezed {
-		fam.limit = max(min(fam.limit, fam.installed), 1)
+		fam.limit, fam.limitEnds = min(fam.limit, fam.installed), time.Now().Add(limitLifetime)
 	}
 	return err
 }

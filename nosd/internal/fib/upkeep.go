@@ -172,10 +172,10 @@ func (f *FIB) recoverFromShortage() {
 func (f *FIB) report() {
 	for i := range f.families {
 		fam := &f.families[i]
-		if fam.behind == 0 {
-			fam.full, fam.limit = false, fam.capacity
+		if fam.behind == 0 || time.Now().After(fam.limitEnds) {
+			fam.limit = fam.capacity
 		}
-		if !fam.full {
+		if fam.full = fam.full && fam.behind > 0; !fam.full {
 			f.opts.Alarms.Clear(alarmFull + fam.name)
 			continue
 		}
