@@ -3,10 +3,10 @@ package ffc
 import (
 	"errors"
 	"fmt"
-	"io"
-	"strings"
 
 	"go.yaml.in/yaml/v3"
+
+	"github.com/nosd-router/nosd/features/ffc/internal/strictyaml"
 )
 
 // yamlFile is the YAML form. One file may hold both the topology and the demands.
@@ -34,20 +34,9 @@ type yamlDemand struct {
 
 // parseYAML returns the file's values, and its nodes for their line numbers.
 func parseYAML(text string) (values yamlFile[*yamlLink, *yamlDemand], places yamlFile[yaml.Node, yaml.Node], err error) {
-	decoder := yaml.NewDecoder(strings.NewReader(text))
-	decoder.KnownFields(true)
-	if err := decoder.Decode(&values); err != nil {
-		if e, ok := errors.AsType[*yaml.TypeError](err); ok {
-			// The rest of the message names Go types, which mean nothing to a user.
-			problem, _, _ := strings.Cut(e.Errors[0], " in type ffc.")
-			problem, _, _ = strings.Cut(problem, " into ")
-			err = fmt.Errorf("%s; want links: [{src, dst, capacity}] and demands: [{src, dst, demand}], with numbers for amounts", problem)
-		}
+	const shape = "links: [{src, dst, capacity}] and demands: [{src, dst, demand}], with plain numbers"
+	if err := strictyaml.Decode(text, &values, shape); err != nil {
 		return values, places, err
-	}
-	var more any
-	if err := decoder.Decode(&more); more != nil || err != nil && !errors.Is(err, io.EOF) {
-		return values, places, errors.New("more than one YAML document")
 	}
 	return values, places, firstError(yaml.Unmarshal([]byte(text), &places), values.Unit.validate())
 }

@@ -3,6 +3,7 @@ package planner
 import (
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"slices"
 
 	"github.com/nosd-router/nosd/features/ffc"
@@ -60,15 +61,13 @@ func (p *planner) existing(tunnels []ffc.Tunnel) []ffc.Tunnel {
 }
 
 // assignLabels gives each tunnel one label for its whole length. A tunnel keeps
-// the label that it had, so a router that misses an update still switches it;
-// a new tunnel gets one that no router can be using.
+// the label that it had, so a router that misses an update still switches it.
+// A new tunnel gets one that no router can be using, by a hash, so that even
+// plans made apart seldom give one label two meanings.
 func (p *planner) assignLabels() error {
-	type tunnelKey struct {
-		flow ffc.FlowID
-		path string
-	}
-	keyOf := func(f ffc.Flow, t ffc.Tunnel) tunnelKey { return tunnelKey{f.FlowID, fmt.Sprintf("%q", t.Path)} }
-	had, taken, next := map[tunnelKey]uint32{}, map[uint32]bool{0: true}, uint32(ffc.MinLabel)
+	const labels = ffc.MaxLabel + 1 - ffc.MinLabel
+	keyOf := func(f ffc.Flow, t ffc.Tunnel) string { return fmt.Sprintf("%d %q", f.Priority, t.Path) }
+	had, taken := map[string]uint32{}, map[uint32]bool{}
 	if previous := p.options.Previous; previous != nil {
 		for _, stage := range append(slices.Clone(previous.Previous), ffc.Stage{Flows: previous.Flows}) {
 			for _, f := range stage.Flows {
@@ -80,18 +79,17 @@ func (p *planner) assignLabels() error {
 	}
 	for _, f := range p.plan.Flows {
 		for i, t := range f.Tunnels {
-			label := had[keyOf(f, t)]
-			if label == 0 {
-				for taken[next] {
-					next++
-				}
-				label, taken[next] = next, true
+			if len(taken) >= labels {
+				return errors.New("this plan and the previous have more tunnels than there are MPLS labels")
 			}
-			f.Tunnels[i].Label = label
+			key := keyOf(f, t)
+			for n := crc32.ChecksumIEEE([]byte(key)); had[key] == 0; n++ {
+				if label := ffc.MinLabel + n%labels; !taken[label] {
+					had[key], taken[label] = label, true
+				}
+			}
+			f.Tunnels[i].Label = had[key]
 		}
-	}
-	if next > ffc.MaxLabel {
-		return errors.New("this plan and the previous have more tunnels than there are MPLS labels")
 	}
 	return nil
 }
