@@ -3,16 +3,15 @@
 package rollout
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"maps"
+	"reflect"
 	"slices"
 	"sync"
 	"time"
 
-	"github.com/nosd-router/nosd/config"
 	"github.com/nosd-router/nosd/config/model"
 	"github.com/nosd-router/nosd/features/ffc"
 )
@@ -215,7 +214,7 @@ func (r *rollout) changing(change func(node string, c *model.Features_Ffc)) task
 	return func(ctx context.Context, router *router) error {
 		next := *router.config
 		change(router.name, &next)
-		if same(router.config, &next) {
+		if reflect.DeepEqual(router.config, &next) {
 			return nil
 		}
 		if err := router.session.Replace(ctx, &next); err != nil {
@@ -224,12 +223,6 @@ func (r *rollout) changing(change func(node string, c *model.Features_Ffc)) task
 		router.config = &next
 		return nil
 	}
-}
-
-func same(a, b *model.Features_Ffc) bool {
-	x, errX := config.Marshal(a)
-	y, errY := config.Marshal(b)
-	return errX == nil && errY == nil && bytes.Equal(x, y)
 }
 
 func (r *rollout) update(ctx context.Context, phase string, change func(node string, c *model.Features_Ffc)) error {
