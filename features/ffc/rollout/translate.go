@@ -126,6 +126,9 @@ func atLowerRates(flows, other flowTable) flowTable {
 
 // union returns the entries of both maps, those of b where both have one.
 func union[K comparable, V any](a, b map[K]V) map[K]V {
+	if len(b) == 0 {
+		return a
+	}
 	both := map[K]V{}
 	maps.Copy(both, a)
 	maps.Copy(both, b)

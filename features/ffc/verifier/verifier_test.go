@@ -3,6 +3,7 @@ package verifier
 import (
 	"fmt"
 	"math"
+	"math/bits"
 	"slices"
 	"strings"
 	"testing"
@@ -65,10 +66,11 @@ func TestRefusesTooManyScenarios(t *testing.T) {
 func bruteForce(plan *ffc.Plan) (worst float64) {
 	cables := slices.DeleteFunc(mesh(), func(l ffc.Link) bool { return l.Hop != l.Undirected() })
 	for mask := range 1 << (len(cables) + 2*len(nodes)) {
-		stale, failed, cut := pick(nodes, mask), pick(nodes, mask>>len(nodes)), pick(cables, mask>>(2*len(nodes)))
-		if len(stale) > plan.Protection.Kc || len(failed) > plan.Protection.Kv || len(cut) > plan.Protection.Ke {
+		count := func(mask int) int { return bits.OnesCount(uint(mask)) }
+		if count(mask&0xf) > plan.Protection.Kc || count(mask&0xf0) > plan.Protection.Kv || count(mask>>8) > plan.Protection.Ke {
 			continue
 		}
+		stale, failed, cut := pick(nodes, mask), pick(nodes, mask>>4), pick(cables, mask>>8)
 		dead := func(t ffc.Tunnel) bool {
 			return slices.ContainsFunc(t.Path, func(n string) bool { return slices.Contains(failed, n) }) ||
 				slices.ContainsFunc(t.Hops(), func(h ffc.Hop) bool { return slices.Contains(cut, ffc.Link{Hop: h.Undirected(), Capacity: 10}) })

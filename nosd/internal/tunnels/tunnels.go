@@ -13,6 +13,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nosd-router/nosd/asic"
@@ -46,7 +47,8 @@ type Service struct {
 
 	// avoided has the arbiter's verdicts on tunnels, by name. It has its own
 	// lock, since the arbiter reports to it while mu is held.
-	avoided sync.Map
+	avoided   sync.Map
+	reviewDue atomic.Bool
 
 	mu          sync.Mutex
 	closed      bool
@@ -74,7 +76,7 @@ func New(opts Options) *Service {
 		} else {
 			s.avoided.Delete(c.Subject.Name)
 		}
-		if !c.Bad || c.Source != Source { // else rescale is running, and sees to it
+		if !s.reviewDue.Swap(true) {
 			go s.review()
 		}
 	})
@@ -144,6 +146,7 @@ func (s *Service) Close() {
 func (s *Service) review() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.reviewDue.Store(false)
 	s.follow()
 }
 
