@@ -39,6 +39,15 @@ func (g *group) forwards() bool {
 	return !slices.ContainsFunc(g.hops, func(h share) bool { return h.action != asic.Forward && h.action != asic.ToRouter })
 }
 
+// policer returns the group's own meter, or else the one that all its next hops
+// have. So what is routed through the tunnels of a flow counts against its rate.
+func (g *group) policer() asic.MeterID {
+	if g.meter != 0 || len(g.hops) == 0 || slices.ContainsFunc(g.hops, func(h share) bool { return h.meter != g.hops[0].meter }) {
+		return g.meter
+	}
+	return g.hops[0].meter
+}
+
 // sharesPort tells whether both groups would suffer from one port's failure.
 func (g *group) sharesPort(other *group) bool {
 	return slices.ContainsFunc(g.hops, func(a share) bool {
@@ -122,10 +131,12 @@ func (f *FIB) resolveGroup(g *groupObject) {
 		f.nextHops.hold(m.NextHop)
 	}
 	f.releaseMembers(g)
-	if !slices.Equal(members, g.value.members) {
+	meter := g.value.policer()
+	g.value.hops = hops
+	if !slices.Equal(members, g.value.members) || meter != g.value.policer() {
 		f.groups.dirty[g.id] = struct{}{}
 	}
-	g.value.hops, g.value.members = hops, members
+	g.value.members = members
 }
 
 func (f *FIB) releaseMembers(g *groupObject) {
@@ -161,7 +172,9 @@ func (f *FIB) nextHop(key hopKey) asic.NextHopID {
 	value := asic.NextHop{Action: key.action, Port: r.up[key.neighbor.Port], Label: key.label, Router: key.router}
 	if key.action == asic.Forward || key.action == toHost {
 		mac, known := r.topology.Neighbors[key.neighbor]
-		if !known {
+		if o := f.nextHops.byKey[key]; !known && o != nil && key.tunnel != "" {
+			return o.id // keeps its place in the group
+		} else if !known {
 			return 0
 		}
 		value.Action, value.MAC = asic.Forward, mac
@@ -198,7 +211,7 @@ func (f *FIB) writeGroups() error {
 				continue
 			}
 		}
-		groups = append(groups, asic.Update[asic.GroupID, asic.Group]{Key: g.id, Value: asic.Group{Members: members, Meter: g.value.meter}})
+		groups = append(groups, asic.Update[asic.GroupID, asic.Group]{Key: g.id, Value: asic.Group{Members: members, Meter: g.value.policer()}})
 	}
 	done, groupErr := put(f.groups, f.opts.Device.WriteGroups, groups)
 	for _, id := range incomplete {

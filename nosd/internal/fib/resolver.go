@@ -35,6 +35,8 @@ type hopKey struct {
 type share struct {
 	hopKey
 	weight float64
+	// meter is that of the route through which a gateway resolves.
+	meter asic.MeterID
 }
 
 // resolver follows gateways down to neighbors. It is immutable.
@@ -157,11 +159,14 @@ func (s *search) follow(via Via) (hops []share, metric uint32) {
 		tunnel:   via.Tunnel,
 		router:   via.Router,
 	}
+	// A tunnel outlasts its port as a member that is marked down. Removing it
+	// would move the flows of the other tunnels too.
+	lasting := via.Tunnel != "" && !via.Tracked
 	switch {
-	case hop.neighbor.Port != "" && s.up[hop.neighbor.Port] == 0:
+	case hop.neighbor.Port != "" && s.up[hop.neighbor.Port] == 0 && !lasting:
 		return nil, 0
 	case hop.neighbor.Port != "" || hop.action != asic.Forward:
-		return []share{{hop, 1}}, 0
+		return []share{{hopKey: hop, weight: 1}}, 0
 	}
 	for prefix, routes := range s.routes.Supernets(hostPrefix(via.Addr)) {
 		for _, route := range routes {
@@ -175,6 +180,9 @@ func (s *search) follow(via Via) (hops []share, metric uint32) {
 			hops = s.followAll(route.Vias)
 			s.through = s.through[:len(s.through)-1]
 			if hops = towards(hop, hops); len(hops) > 0 {
+				for i := range hops {
+					hops[i].meter = cmp.Or(hops[i].meter, route.Meter)
+				}
 				return hops, route.Metric
 			}
 		}

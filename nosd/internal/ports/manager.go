@@ -48,6 +48,7 @@ type Manager struct {
 	monitor  *monitor
 	snapshot atomic.Pointer[Snapshot]
 	needed   atomic.Pointer[[]Neighbor]
+	core     atomic.Pointer[[]Neighbor]
 	wake     chan struct{}
 	done     chan struct{}
 	stopped  sync.WaitGroup
@@ -81,6 +82,7 @@ func New(opts Options) (*Manager, error) {
 	}
 	m.snapshot.Store(&Snapshot{})
 	m.needed.Store(new([]Neighbor))
+	m.core.Store(new([]Neighbor))
 	var adopted []string
 	for _, port := range opts.Adopt {
 		m.ids[port.Name] = port.ID
@@ -118,6 +120,13 @@ func (m *Manager) Subscribe(changed func(*Snapshot)) {
 // bypass the kernel, so it would never ask for them itself. Need does not block.
 func (m *Manager) Need(neighbors []Neighbor) {
 	m.needed.Store(&neighbors)
+	m.kick()
+}
+
+// NeedCore is Need for a second set: the core's neighbors, to which labels lead
+// though no route may.
+func (m *Manager) NeedCore(neighbors []Neighbor) {
+	m.core.Store(&neighbors)
 	m.kick()
 }
 

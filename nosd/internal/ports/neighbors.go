@@ -86,7 +86,7 @@ func (m *Manager) setSilent(n Neighbor, silent bool) {
 
 func (m *Manager) neededSet() map[Neighbor]bool {
 	needed := map[Neighbor]bool{}
-	for _, n := range *m.needed.Load() {
+	for _, n := range slices.Concat(*m.needed.Load(), *m.core.Load()) {
 		needed[n] = true
 	}
 	return needed
@@ -114,7 +114,7 @@ func (m *Manager) forgetUnneeded(s *Snapshot) {
 // whether there are any.
 func (m *Manager) probeNeeded() (unresolved bool) {
 	t, now := &m.neighbors, time.Now()
-	for _, n := range *m.needed.Load() {
+	for n := range m.neededSet() {
 		port, _ := m.Snapshot().Port(n.Port)
 		if t.cached[n] || !port.Up {
 			continue
