@@ -36,7 +36,7 @@ func (n neighbor) status() NeighborStatus {
 		Sent: messages(s.Sent[:]), Received: messages(s.Received[:]), MalformedUpdates: s.Malformed,
 		PeerRestarting: s.PeerRestarting, RouterID: s.Open.ID, Local: s.Local, Remote: s.Remote, HoldTime: s.HoldTime,
 		Capabilities: Capabilities{
-			FourByteAS: s.Open.FourByteAS, RouteRefresh: s.Open.RouteRefresh,
+			Multiprotocol: s.Open.Multiprotocol, FourByteAS: s.Open.FourByteAS, RouteRefresh: s.Open.RouteRefresh,
 			GracefulRestart: s.Open.GracefulRestart, RestartTime: s.Open.RestartTime,
 			AddPath: slices.ContainsFunc(s.Open.Families[:], func(f wire.OpenFamily) bool { return f.SendPaths || f.ReceivePaths }),
 		},
@@ -46,7 +46,7 @@ func (n neighbor) status() NeighborStatus {
 		if family := s.Families[f]; n.config.Families[f].Enabled {
 			*place = &FamilyStatus{
 				Active: family.Active, EndOfRIB: family.EndOfRIB, LimitExceeded: family.LimitExceeded,
-				Received: counts[f].Received, Accepted: counts[f].Accepted, Advertised: counts[f].Advertised,
+				Received: counts[f].Received, Accepted: counts[f].Accepted, Advertised: counts[f].Advertised, Best: counts[f].Best,
 			}
 		}
 	}

@@ -71,7 +71,7 @@ type Messages struct {
 
 // Capabilities are those that the peer announced.
 type Capabilities struct {
-	FourByteAS, RouteRefresh, GracefulRestart, AddPath bool
+	Multiprotocol, FourByteAS, RouteRefresh, GracefulRestart, AddPath bool
 	// RestartTime is how long the peer asks us to wait for its return.
 	RestartTime time.Duration
 }
@@ -82,6 +82,8 @@ type FamilyStatus struct {
 	Active bool
 	// Received counts routes before import policy, and Accepted after it.
 	Received, Accepted, Advertised int
+	// Best counts the prefixes whose best path is the neighbor's.
+	Best int
 	// EndOfRIB is set once the peer has sent its whole table.
 	EndOfRIB      bool
 	LimitExceeded bool

@@ -69,6 +69,22 @@ func (c Config) Validate() error {
 	return err
 }
 
+// ValidateStatement reports what is wrong with a statement of policy.
+func ValidateStatement(s policy.Statement) error {
+	_, err := new(filter.Compiler).Compile(policy.Chain{Policies: []policy.Policy{{Statements: []policy.Statement{s}}}})
+	return errors.Unwrap(err)
+}
+
+// A NeighborError is a fault in the configuration of one neighbor.
+type NeighborError struct {
+	Address netip.Addr
+	Err     error
+}
+
+func (e *NeighborError) Error() string { return fmt.Sprintf("neighbor %v: %v", e.Address, e.Err) }
+
+func (e *NeighborError) Unwrap() error { return e.Err }
+
 func (c *Config) plan(old *plan) (*plan, error) {
 	p := planner{config: c, old: old, plan: plan{
 		table:     rib.Config{AS: c.AS, RouterID: c.RouterID, AlwaysCompareMED: c.AlwaysCompareMED},
@@ -81,7 +97,7 @@ func (c *Config) plan(old *plan) (*plan, error) {
 	}
 	for i := range c.Neighbors {
 		if err := p.neighbor(&c.Neighbors[i]); err != nil {
-			return nil, fmt.Errorf("neighbor %v: %w", c.Neighbors[i].Address, err)
+			return nil, &NeighborError{c.Neighbors[i].Address, err}
 		}
 	}
 	slices.SortFunc(p.clusters, func(a, b [4]byte) int { return slices.Compare(a[:], b[:]) })
@@ -96,7 +112,7 @@ func (p *planner) global() error {
 		switch {
 		case c.AS == 0 || c.AS == asTrans:
 			return fmt.Errorf("%d cannot be the local AS", c.AS)
-		case !c.RouterID.Is4() || c.RouterID.IsUnspecified():
+		case len(c.Neighbors) > 0 && (!c.RouterID.Is4() || c.RouterID.IsUnspecified()):
 			return errors.New("the router ID must be an IPv4 address other than 0.0.0.0")
 		case len(c.Neighbors) > maxNeighbors:
 			return fmt.Errorf("%d neighbors are more than %d", len(c.Neighbors), maxNeighbors)

@@ -9203,10 +9203,11 @@ func (*NetworkInstance_Protocol_Bgp_Global_AfiSafi_UseMultiplePaths_Ibgp) ΛBelo
 
 // NetworkInstance_Protocol_Bgp_Global_GracefulRestart represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/bgp/global/graceful-restart YANG schema element.
 type NetworkInstance_Protocol_Bgp_Global_GracefulRestart struct {
-	Enabled         *bool   `path:"config/enabled" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"state/enabled" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
-	HelperOnly      *bool   `path:"config/helper-only" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"state/helper-only" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
-	RestartTime     *uint16 `path:"config/restart-time" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"state/restart-time" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
-	StaleRoutesTime *uint16 `path:"config/stale-routes-time" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"state/stale-routes-time" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
+	Enabled               *bool   `path:"config/enabled" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"state/enabled" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
+	HelperOnly            *bool   `path:"config/helper-only" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"state/helper-only" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
+	RestartTime           *uint16 `path:"config/restart-time" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"state/restart-time" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
+	SelectionDeferralTime *uint16 `path:"config/selection-deferral-time" module:"openconfig-network-instance/nosd" shadow-path:"state/selection-deferral-time" shadow-module:"openconfig-network-instance/nosd"`
+	StaleRoutesTime       *uint16 `path:"config/stale-routes-time" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"state/stale-routes-time" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Bgp_Global_GracefulRestart implements the yang.GoStruct
@@ -9260,6 +9261,22 @@ func (t *NetworkInstance_Protocol_Bgp_Global_GracefulRestart) GetRestartTime() u
 		return 0
 	}
 	return *t.RestartTime
+}
+
+// GetSelectionDeferralTime retrieves the value of the leaf SelectionDeferralTime from the NetworkInstance_Protocol_Bgp_Global_GracefulRestart
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if SelectionDeferralTime is set, it can
+// safely use t.GetSelectionDeferralTime() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.SelectionDeferralTime == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Protocol_Bgp_Global_GracefulRestart) GetSelectionDeferralTime() uint16 {
+	if t == nil || t.SelectionDeferralTime == nil {
+		return 120
+	}
+	return *t.SelectionDeferralTime
 }
 
 // GetStaleRoutesTime retrieves the value of the leaf StaleRoutesTime from the NetworkInstance_Protocol_Bgp_Global_GracefulRestart

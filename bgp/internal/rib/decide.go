@@ -35,6 +35,7 @@ func (t *Table) begin(id uint32) edit {
 	}
 	if e.flags&entryHasBest != 0 {
 		ed.best = t.paths.hold(ed.list[0].accepted)
+		t.paths.at(ed.best).source.best--
 	}
 	return ed
 }
@@ -107,6 +108,7 @@ func (ed *edit) commit() {
 	bestChanged := ed.best != 0
 	if len(ed.list) > 0 && ed.list[0].path != nil {
 		e.flags |= entryHasBest
+		ed.list[0].path.source.best++
 		bestChanged = ed.best == 0 || ed.best != ed.list[0].accepted && !t.paths.at(ed.best).sameAs(ed.list[0].path)
 	}
 	if ed.changed || bestChanged {

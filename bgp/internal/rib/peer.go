@@ -51,9 +51,9 @@ type source struct {
 	self   netip.Addr
 	serial uint64
 
-	received, accepted int
-	lastGateway        *Gateway
-	verdicts           importVerdicts
+	received, accepted, best int
+	lastGateway              *Gateway
+	verdicts                 importVerdicts
 }
 
 type sourceState uint8
@@ -145,7 +145,7 @@ func (p *Peer) dropStale(f wire.Family) {
 
 // Counts are the numbers of routes of one neighbor and family.
 type Counts struct {
-	Received, Accepted, Advertised int
+	Received, Accepted, Best, Advertised int
 	// Stale is how many of those received are left from an earlier session.
 	Stale int
 }
@@ -157,11 +157,12 @@ func (p *Peer) Counts() (counts [wire.Families]Counts) {
 	for f := range wire.Families {
 		c := &counts[f]
 		if s := p.stale[f]; s != nil {
-			c.Received, c.Accepted, c.Stale = s.received, s.accepted, s.received
+			c.Received, c.Accepted, c.Best, c.Stale = s.received, s.accepted, s.best, s.received
 		}
 		if p.session != nil && p.session.sources[f] != nil {
 			c.Received += p.session.sources[f].received
 			c.Accepted += p.session.sources[f].accepted
+			c.Best += p.session.sources[f].best
 			c.Advertised = p.session.exports[f].advertised
 		}
 	}

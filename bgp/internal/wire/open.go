@@ -20,9 +20,11 @@ type Open struct {
 	HoldTime time.Duration
 	ID       netip.Addr
 
-	FourByteAS   bool
-	RouteRefresh bool
-	Families     [Families]OpenFamily
+	// Multiprotocol is false if the OPEN lists no family, and so means IPv4.
+	Multiprotocol bool
+	FourByteAS    bool
+	RouteRefresh  bool
+	Families      [Families]OpenFamily
 
 	GracefulRestart bool
 	// Restarted is the Restart State bit.
@@ -120,18 +122,16 @@ func ParseOpen(body []byte) (o *Open, err error) {
 	case o.ID.IsUnspecified():
 		return nil, BadIdentifier.Because("%v", o.ID)
 	}
-	multiprotocol := false
 	for _, option := range m.OptParams {
 		list, ok := option.(*gobgp.OptionParameterCapability)
 		if !ok {
 			return nil, UnsupportedParameter.With(nil)
 		}
 		for _, c := range list.Capability {
-			multiprotocol = multiprotocol || c.Code() == gobgp.BGP_CAP_MULTIPROTOCOL
 			o.learn(c)
 		}
 	}
-	if !multiprotocol {
+	if !o.Multiprotocol {
 		o.Families[IPv4].Enabled = true
 	}
 	return o, nil
@@ -141,6 +141,7 @@ func (o *Open) learn(c gobgp.ParameterCapabilityInterface) {
 	const restartedBit, forwardingBit = 0x08, 0x80
 	switch c := c.(type) {
 	case *gobgp.CapMultiProtocol:
+		o.Multiprotocol = true
 		o.family(gobgp.RouteFamilyToAfiSafi(c.CapValue)).Enabled = true
 	case *gobgp.CapRouteRefresh:
 		o.RouteRefresh = true
