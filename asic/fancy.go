@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/bits"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -248,4 +249,64 @@ func (p FancyPath) String() string {
 		parts[level] = strconv.Itoa(int(p.Index[level]))
 	}
 	return strings.Join(parts, ".")
+}
+
+// ParseFancyPath reads what [FancyPath.String] writes.
+func ParseFancyPath(text string) (FancyPath, error) {
+	var p FancyPath
+	for part := range strings.SplitSeq(text, ".") {
+		index, err := strconv.ParseUint(part, 10, 16)
+		if err != nil || p.Len == MaxFancyDepth {
+			return FancyPath{}, fmt.Errorf("%w: %.50q is not a hash path", ErrInvalid, text)
+		}
+		p = p.Child(int(index))
+	}
+	return p, nil
+}
+
+// CheckPort tells whether a device with this tree, and of capacity c, can give
+// a port the state.
+func (t FancyTree) CheckPort(s FancyPort, c FancyCapacity) error {
+	switch {
+	case s.SlotBank|s.TreeBank > 1, (s.Send.Token|s.Receive.Token)>>24 != 0:
+		return fmt.Errorf("%w: a FANcY bank or token is out of range", ErrInvalid)
+	case s.Send.Token != 0 && t.Width == 0:
+		return fmt.Errorf("%w: a port cannot send marks before there is a tree", ErrInvalid)
+	case len(s.Zooms) > c.Zooms, t.Base+(1+len(s.Zooms))*t.Width > c.Counters:
+		return fmt.Errorf("%d zooms: %w", len(s.Zooms), ErrFull)
+	}
+	for _, zoom := range s.Zooms {
+		if err := t.checkPath(zoom, 1, t.Depth-1); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// CheckFlags is CheckPort for a set of flags.
+func (t FancyTree) CheckFlags(flags []FancyFlag, c FancyCapacity) error {
+	if len(flags) > c.Flags {
+		return fmt.Errorf("%d FANcY flags: %w", len(flags), ErrFull)
+	}
+	for _, f := range flags {
+		if err := t.checkPath(f.Path, max(t.Depth, 1), t.Depth); f.Slot == 0 && err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (t FancyTree) checkPath(p FancyPath, shortest, longest int) error {
+	if int(p.Len) < shortest || int(p.Len) > longest || int(slices.Max(p.Index[:])) >= t.Width {
+		return fmt.Errorf("%w: a path of %d indexes, %v, in a tree of width %d and depth %d", ErrInvalid, p.Len, p.Index, t.Width, t.Depth)
+	}
+	return nil
+}
+
+// Flag returns the flag that would make a port bad for a route.
+func (t FancyTree) Flag(port PortID, prefix netip.Prefix, slot uint16) FancyFlag {
+	if slot != 0 && int(slot) <= t.Base {
+		return FancyFlag{Port: port, Slot: slot}
+	}
+	return FancyFlag{Port: port, Path: t.Path(prefix)}
 }

@@ -3255,7 +3255,19 @@ func (*Features_Core_Origin) ΛBelongingModule() string {
 
 // Features_Fancy represents the /nosd/features/fancy YANG schema element.
 type Features_Fancy struct {
-	Interface map[string]*Features_Fancy_Interface `path:"interfaces/interface" module:"nosd/nosd"`
+	AutoDedicated     *uint16                              `path:"config/auto-dedicated" module:"nosd/nosd" shadow-path:"state/auto-dedicated" shadow-module:"nosd/nosd"`
+	DedicatedInterval *uint32                              `path:"config/dedicated-interval" module:"nosd/nosd" shadow-path:"state/dedicated-interval" shadow-module:"nosd/nosd"`
+	DedicatedPrefixes []string                             `path:"config/dedicated-prefixes" module:"nosd/nosd" shadow-path:"state/dedicated-prefixes" shadow-module:"nosd/nosd"`
+	Depth             *uint8                               `path:"config/depth" module:"nosd/nosd" shadow-path:"state/depth" shadow-module:"nosd/nosd"`
+	HeaviestPrefixes  []string                             `path:"state/heaviest-prefixes" module:"nosd/nosd"`
+	Interface         map[string]*Features_Fancy_Interface `path:"interfaces/interface" module:"nosd/nosd"`
+	Memory            *uint32                              `path:"config/memory" module:"nosd/nosd" shadow-path:"state/memory" shadow-module:"nosd/nosd"`
+	MemoryUsed        *uint32                              `path:"state/memory-used" module:"nosd/nosd"`
+	RecoveryTime      *uint32                              `path:"config/recovery-time" module:"nosd/nosd" shadow-path:"state/recovery-time" shadow-module:"nosd/nosd"`
+	Split             *uint8                               `path:"config/split" module:"nosd/nosd" shadow-path:"state/split" shadow-module:"nosd/nosd"`
+	TreeWidth         *uint16                              `path:"state/tree-width" module:"nosd/nosd"`
+	Width             *uint16                              `path:"config/width" module:"nosd/nosd" shadow-path:"state/width" shadow-module:"nosd/nosd"`
+	ZoomInterval      *uint32                              `path:"config/zoom-interval" module:"nosd/nosd" shadow-path:"state/zoom-interval" shadow-module:"nosd/nosd"`
 }
 
 // IsYANGGoStruct ensures that Features_Fancy implements the yang.GoStruct
@@ -3337,6 +3349,198 @@ func (t *Features_Fancy) GetInterface(Name string) *Features_Fancy_Interface {
 	return nil
 }
 
+// GetAutoDedicated retrieves the value of the leaf AutoDedicated from the Features_Fancy
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if AutoDedicated is set, it can
+// safely use t.GetAutoDedicated() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.AutoDedicated == nil' before retrieving the leaf's value.
+func (t *Features_Fancy) GetAutoDedicated() uint16 {
+	if t == nil || t.AutoDedicated == nil {
+		return 0
+	}
+	return *t.AutoDedicated
+}
+
+// GetDedicatedInterval retrieves the value of the leaf DedicatedInterval from the Features_Fancy
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if DedicatedInterval is set, it can
+// safely use t.GetDedicatedInterval() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.DedicatedInterval == nil' before retrieving the leaf's value.
+func (t *Features_Fancy) GetDedicatedInterval() uint32 {
+	if t == nil || t.DedicatedInterval == nil {
+		return 50
+	}
+	return *t.DedicatedInterval
+}
+
+// GetDedicatedPrefixes retrieves the value of the leaf DedicatedPrefixes from the Features_Fancy
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if DedicatedPrefixes is set, it can
+// safely use t.GetDedicatedPrefixes() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.DedicatedPrefixes == nil' before retrieving the leaf's value.
+func (t *Features_Fancy) GetDedicatedPrefixes() []string {
+	if t == nil || t.DedicatedPrefixes == nil {
+		return nil
+	}
+	return t.DedicatedPrefixes
+}
+
+// GetDepth retrieves the value of the leaf Depth from the Features_Fancy
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Depth is set, it can
+// safely use t.GetDepth() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Depth == nil' before retrieving the leaf's value.
+func (t *Features_Fancy) GetDepth() uint8 {
+	if t == nil || t.Depth == nil {
+		return 3
+	}
+	return *t.Depth
+}
+
+// GetHeaviestPrefixes retrieves the value of the leaf HeaviestPrefixes from the Features_Fancy
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if HeaviestPrefixes is set, it can
+// safely use t.GetHeaviestPrefixes() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.HeaviestPrefixes == nil' before retrieving the leaf's value.
+func (t *Features_Fancy) GetHeaviestPrefixes() []string {
+	if t == nil || t.HeaviestPrefixes == nil {
+		return nil
+	}
+	return t.HeaviestPrefixes
+}
+
+// GetMemory retrieves the value of the leaf Memory from the Features_Fancy
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Memory is set, it can
+// safely use t.GetMemory() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Memory == nil' before retrieving the leaf's value.
+func (t *Features_Fancy) GetMemory() uint32 {
+	if t == nil || t.Memory == nil {
+		return 20480
+	}
+	return *t.Memory
+}
+
+// GetMemoryUsed retrieves the value of the leaf MemoryUsed from the Features_Fancy
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if MemoryUsed is set, it can
+// safely use t.GetMemoryUsed() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.MemoryUsed == nil' before retrieving the leaf's value.
+func (t *Features_Fancy) GetMemoryUsed() uint32 {
+	if t == nil || t.MemoryUsed == nil {
+		return 0
+	}
+	return *t.MemoryUsed
+}
+
+// GetRecoveryTime retrieves the value of the leaf RecoveryTime from the Features_Fancy
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if RecoveryTime is set, it can
+// safely use t.GetRecoveryTime() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.RecoveryTime == nil' before retrieving the leaf's value.
+func (t *Features_Fancy) GetRecoveryTime() uint32 {
+	if t == nil || t.RecoveryTime == nil {
+		return 5000
+	}
+	return *t.RecoveryTime
+}
+
+// GetSplit retrieves the value of the leaf Split from the Features_Fancy
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Split is set, it can
+// safely use t.GetSplit() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Split == nil' before retrieving the leaf's value.
+func (t *Features_Fancy) GetSplit() uint8 {
+	if t == nil || t.Split == nil {
+		return 2
+	}
+	return *t.Split
+}
+
+// GetTreeWidth retrieves the value of the leaf TreeWidth from the Features_Fancy
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if TreeWidth is set, it can
+// safely use t.GetTreeWidth() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.TreeWidth == nil' before retrieving the leaf's value.
+func (t *Features_Fancy) GetTreeWidth() uint16 {
+	if t == nil || t.TreeWidth == nil {
+		return 0
+	}
+	return *t.TreeWidth
+}
+
+// GetWidth retrieves the value of the leaf Width from the Features_Fancy
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Width is set, it can
+// safely use t.GetWidth() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Width == nil' before retrieving the leaf's value.
+func (t *Features_Fancy) GetWidth() uint16 {
+	if t == nil || t.Width == nil {
+		return 0
+	}
+	return *t.Width
+}
+
+// GetZoomInterval retrieves the value of the leaf ZoomInterval from the Features_Fancy
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if ZoomInterval is set, it can
+// safely use t.GetZoomInterval() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.ZoomInterval == nil' before retrieving the leaf's value.
+func (t *Features_Fancy) GetZoomInterval() uint32 {
+	if t == nil || t.ZoomInterval == nil {
+		return 200
+	}
+	return *t.ZoomInterval
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Features_Fancy.
 func (*Features_Fancy) ΛBelongingModule() string {
@@ -3345,14 +3549,118 @@ func (*Features_Fancy) ΛBelongingModule() string {
 
 // Features_Fancy_Interface represents the /nosd/features/fancy/interfaces/interface YANG schema element.
 type Features_Fancy_Interface struct {
-	Enabled *bool   `path:"config/enabled" module:"nosd/nosd" shadow-path:"state/enabled" shadow-module:"nosd/nosd"`
-	Name    *string `path:"config/name|name" module:"nosd/nosd|nosd" shadow-path:"state/name|name" shadow-module:"nosd/nosd|nosd"`
+	Counters        *Features_Fancy_Interface_Counters          `path:"state/counters" module:"nosd/nosd"`
+	Enabled         *bool                                       `path:"config/enabled" module:"nosd/nosd" shadow-path:"state/enabled" shadow-module:"nosd/nosd"`
+	Error           *string                                     `path:"state/error" module:"nosd/nosd"`
+	LossThreshold   *float64                                    `path:"config/loss-threshold" module:"nosd/nosd" shadow-path:"state/loss-threshold" shadow-module:"nosd/nosd"`
+	MonitorOnly     *bool                                       `path:"config/monitor-only" module:"nosd/nosd" shadow-path:"state/monitor-only" shadow-module:"nosd/nosd"`
+	Name            *string                                     `path:"config/name|name" module:"nosd/nosd|nosd" shadow-path:"state/name|name" shadow-module:"nosd/nosd|nosd"`
+	NeighborAddress *string                                     `path:"state/neighbor-address" module:"nosd/nosd"`
+	NeighborMac     *string                                     `path:"state/neighbor-mac" module:"nosd/nosd"`
+	NeighborState   E_Interface_NeighborState                   `path:"state/neighbor-state" module:"nosd/nosd"`
+	Report          map[uint32]*Features_Fancy_Interface_Report `path:"reports/report" module:"nosd/nosd"`
+	RoundTrip       *uint32                                     `path:"state/round-trip" module:"nosd/nosd"`
+	Zooms           []string                                    `path:"state/zooms" module:"nosd/nosd"`
 }
 
 // IsYANGGoStruct ensures that Features_Fancy_Interface implements the yang.GoStruct
 // interface. This allows functions that need to handle this struct to
 // identify it as being generated by ygen.
 func (*Features_Fancy_Interface) IsYANGGoStruct() {}
+
+// NewReport creates a new entry in the Report list of the
+// Features_Fancy_Interface struct. The keys of the list are populated from the input
+// arguments.
+func (t *Features_Fancy_Interface) NewReport(Id uint32) (*Features_Fancy_Interface_Report, error) {
+
+	// Initialise the list within the receiver struct if it has not already been
+	// created.
+	if t.Report == nil {
+		t.Report = make(map[uint32]*Features_Fancy_Interface_Report)
+	}
+
+	key := Id
+
+	// Ensure that this key has not already been used in the
+	// list. Keyed YANG lists do not allow duplicate keys to
+	// be created.
+	if _, ok := t.Report[key]; ok {
+		return nil, fmt.Errorf("duplicate key %v for list Report", key)
+	}
+
+	t.Report[key] = &Features_Fancy_Interface_Report{
+		Id: &Id,
+	}
+
+	return t.Report[key], nil
+}
+
+// GetOrCreateReportMap returns the list (map) from Features_Fancy_Interface.
+//
+// It initializes the field if not already initialized.
+func (t *Features_Fancy_Interface) GetOrCreateReportMap() map[uint32]*Features_Fancy_Interface_Report {
+	if t.Report == nil {
+		t.Report = make(map[uint32]*Features_Fancy_Interface_Report)
+	}
+	return t.Report
+}
+
+// GetOrCreateReport retrieves the value with the specified keys from
+// the receiver Features_Fancy_Interface. If the entry does not exist, then it is created.
+// It returns the existing or new list member.
+func (t *Features_Fancy_Interface) GetOrCreateReport(Id uint32) *Features_Fancy_Interface_Report {
+
+	key := Id
+
+	if v, ok := t.Report[key]; ok {
+		return v
+	}
+	// Panic if we receive an error, since we should have retrieved an existing
+	// list member. This allows chaining of GetOrCreate methods.
+	v, err := t.NewReport(Id)
+	if err != nil {
+		panic(fmt.Sprintf("GetOrCreateReport got unexpected error: %v", err))
+	}
+	return v
+}
+
+// GetReport retrieves the value with the specified key from
+// the Report map field of Features_Fancy_Interface. If the receiver is nil, or
+// the specified key is not present in the list, nil is returned such that Get*
+// methods may be safely chained.
+func (t *Features_Fancy_Interface) GetReport(Id uint32) *Features_Fancy_Interface_Report {
+
+	if t == nil {
+		return nil
+	}
+
+	key := Id
+
+	if lm, ok := t.Report[key]; ok {
+		return lm
+	}
+	return nil
+}
+
+// GetOrCreateCounters retrieves the value of the Counters field
+// or returns the existing field if it already exists.
+func (t *Features_Fancy_Interface) GetOrCreateCounters() *Features_Fancy_Interface_Counters {
+	if t.Counters != nil {
+		return t.Counters
+	}
+	t.Counters = &Features_Fancy_Interface_Counters{}
+	return t.Counters
+}
+
+// GetCounters returns the value of the Counters struct pointer
+// from Features_Fancy_Interface. If the receiver or the field Counters is nil, nil
+// is returned such that the Get* methods can be safely chained.
+func (t *Features_Fancy_Interface) GetCounters() *Features_Fancy_Interface_Counters {
+	if t != nil && t.Counters != nil {
+		return t.Counters
+	}
+	return nil
+}
 
 // GetEnabled retrieves the value of the leaf Enabled from the Features_Fancy_Interface
 // struct. If the field is unset but has a default value in the YANG schema,
@@ -3368,6 +3676,54 @@ func (t *Features_Fancy_Interface) GetEnabled() bool {
 		return false
 	}
 	return *t.Enabled
+}
+
+// GetError retrieves the value of the leaf Error from the Features_Fancy_Interface
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Error is set, it can
+// safely use t.GetError() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Error == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface) GetError() string {
+	if t == nil || t.Error == nil {
+		return ""
+	}
+	return *t.Error
+}
+
+// GetLossThreshold retrieves the value of the leaf LossThreshold from the Features_Fancy_Interface
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if LossThreshold is set, it can
+// safely use t.GetLossThreshold() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.LossThreshold == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface) GetLossThreshold() float64 {
+	if t == nil || t.LossThreshold == nil {
+		return 0.01
+	}
+	return *t.LossThreshold
+}
+
+// GetMonitorOnly retrieves the value of the leaf MonitorOnly from the Features_Fancy_Interface
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if MonitorOnly is set, it can
+// safely use t.GetMonitorOnly() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.MonitorOnly == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface) GetMonitorOnly() bool {
+	if t == nil || t.MonitorOnly == nil {
+		return false
+	}
+	return *t.MonitorOnly
 }
 
 // GetName retrieves the value of the leaf Name from the Features_Fancy_Interface
@@ -3386,6 +3742,86 @@ func (t *Features_Fancy_Interface) GetName() string {
 	return *t.Name
 }
 
+// GetNeighborAddress retrieves the value of the leaf NeighborAddress from the Features_Fancy_Interface
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if NeighborAddress is set, it can
+// safely use t.GetNeighborAddress() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.NeighborAddress == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface) GetNeighborAddress() string {
+	if t == nil || t.NeighborAddress == nil {
+		return ""
+	}
+	return *t.NeighborAddress
+}
+
+// GetNeighborMac retrieves the value of the leaf NeighborMac from the Features_Fancy_Interface
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if NeighborMac is set, it can
+// safely use t.GetNeighborMac() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.NeighborMac == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface) GetNeighborMac() string {
+	if t == nil || t.NeighborMac == nil {
+		return ""
+	}
+	return *t.NeighborMac
+}
+
+// GetNeighborState retrieves the value of the leaf NeighborState from the Features_Fancy_Interface
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if NeighborState is set, it can
+// safely use t.GetNeighborState() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.NeighborState == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface) GetNeighborState() E_Interface_NeighborState {
+	if t == nil || t.NeighborState == 0 {
+		return 0
+	}
+	return t.NeighborState
+}
+
+// GetRoundTrip retrieves the value of the leaf RoundTrip from the Features_Fancy_Interface
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if RoundTrip is set, it can
+// safely use t.GetRoundTrip() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.RoundTrip == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface) GetRoundTrip() uint32 {
+	if t == nil || t.RoundTrip == nil {
+		return 0
+	}
+	return *t.RoundTrip
+}
+
+// GetZooms retrieves the value of the leaf Zooms from the Features_Fancy_Interface
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Zooms is set, it can
+// safely use t.GetZooms() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Zooms == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface) GetZooms() []string {
+	if t == nil || t.Zooms == nil {
+		return nil
+	}
+	return t.Zooms
+}
+
 // ΛListKeyMap returns the keys of the Features_Fancy_Interface struct, which is a YANG list entry.
 func (t *Features_Fancy_Interface) ΛListKeyMap() (map[string]interface{}, error) {
 	if t.Name == nil {
@@ -3400,6 +3836,370 @@ func (t *Features_Fancy_Interface) ΛListKeyMap() (map[string]interface{}, error
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Features_Fancy_Interface.
 func (*Features_Fancy_Interface) ΛBelongingModule() string {
+	return "nosd"
+}
+
+// Features_Fancy_Interface_Counters represents the /nosd/features/fancy/interfaces/interface/state/counters YANG schema element.
+type Features_Fancy_Interface_Counters struct {
+	BadMessages     *uint64 `path:"bad-messages" module:"nosd"`
+	ExcusedPackets  *uint64 `path:"excused-packets" module:"nosd"`
+	LostPackets     *uint64 `path:"lost-packets" module:"nosd"`
+	Retransmissions *uint64 `path:"retransmissions" module:"nosd"`
+	SentPackets     *uint64 `path:"sent-packets" module:"nosd"`
+	Sessions        *uint64 `path:"sessions" module:"nosd"`
+}
+
+// IsYANGGoStruct ensures that Features_Fancy_Interface_Counters implements the yang.GoStruct
+// interface. This allows functions that need to handle this struct to
+// identify it as being generated by ygen.
+func (*Features_Fancy_Interface_Counters) IsYANGGoStruct() {}
+
+// GetBadMessages retrieves the value of the leaf BadMessages from the Features_Fancy_Interface_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if BadMessages is set, it can
+// safely use t.GetBadMessages() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.BadMessages == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface_Counters) GetBadMessages() uint64 {
+	if t == nil || t.BadMessages == nil {
+		return 0
+	}
+	return *t.BadMessages
+}
+
+// GetExcusedPackets retrieves the value of the leaf ExcusedPackets from the Features_Fancy_Interface_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if ExcusedPackets is set, it can
+// safely use t.GetExcusedPackets() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.ExcusedPackets == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface_Counters) GetExcusedPackets() uint64 {
+	if t == nil || t.ExcusedPackets == nil {
+		return 0
+	}
+	return *t.ExcusedPackets
+}
+
+// GetLostPackets retrieves the value of the leaf LostPackets from the Features_Fancy_Interface_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if LostPackets is set, it can
+// safely use t.GetLostPackets() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.LostPackets == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface_Counters) GetLostPackets() uint64 {
+	if t == nil || t.LostPackets == nil {
+		return 0
+	}
+	return *t.LostPackets
+}
+
+// GetRetransmissions retrieves the value of the leaf Retransmissions from the Features_Fancy_Interface_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Retransmissions is set, it can
+// safely use t.GetRetransmissions() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Retransmissions == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface_Counters) GetRetransmissions() uint64 {
+	if t == nil || t.Retransmissions == nil {
+		return 0
+	}
+	return *t.Retransmissions
+}
+
+// GetSentPackets retrieves the value of the leaf SentPackets from the Features_Fancy_Interface_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if SentPackets is set, it can
+// safely use t.GetSentPackets() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.SentPackets == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface_Counters) GetSentPackets() uint64 {
+	if t == nil || t.SentPackets == nil {
+		return 0
+	}
+	return *t.SentPackets
+}
+
+// GetSessions retrieves the value of the leaf Sessions from the Features_Fancy_Interface_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Sessions is set, it can
+// safely use t.GetSessions() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Sessions == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface_Counters) GetSessions() uint64 {
+	if t == nil || t.Sessions == nil {
+		return 0
+	}
+	return *t.Sessions
+}
+
+// ΛBelongingModule returns the name of the module that defines the namespace
+// of Features_Fancy_Interface_Counters.
+func (*Features_Fancy_Interface_Counters) ΛBelongingModule() string {
+	return "nosd"
+}
+
+// Features_Fancy_Interface_Report represents the /nosd/features/fancy/interfaces/interface/reports/report YANG schema element.
+type Features_Fancy_Interface_Report struct {
+	Cleared     *uint64        `path:"state/cleared" module:"nosd/nosd"`
+	Detected    *uint64        `path:"state/detected" module:"nosd/nosd"`
+	FirstLoss   *uint64        `path:"state/first-loss" module:"nosd/nosd"`
+	HashPath    *string        `path:"state/hash-path" module:"nosd/nosd"`
+	Id          *uint32        `path:"state/id|id" module:"nosd/nosd|nosd" shadow-path:"id" shadow-module:"nosd"`
+	LastLoss    *uint64        `path:"state/last-loss" module:"nosd/nosd"`
+	LossRate    *float64       `path:"state/loss-rate" module:"nosd/nosd"`
+	LostPackets *uint64        `path:"state/lost-packets" module:"nosd/nosd"`
+	LostProbes  *uint64        `path:"state/lost-probes" module:"nosd/nosd"`
+	Prefixes    []string       `path:"state/prefixes" module:"nosd/nosd"`
+	Scope       E_Report_Scope `path:"state/scope" module:"nosd/nosd"`
+	SentPackets *uint64        `path:"state/sent-packets" module:"nosd/nosd"`
+	SentProbes  *uint64        `path:"state/sent-probes" module:"nosd/nosd"`
+}
+
+// IsYANGGoStruct ensures that Features_Fancy_Interface_Report implements the yang.GoStruct
+// interface. This allows functions that need to handle this struct to
+// identify it as being generated by ygen.
+func (*Features_Fancy_Interface_Report) IsYANGGoStruct() {}
+
+// GetCleared retrieves the value of the leaf Cleared from the Features_Fancy_Interface_Report
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Cleared is set, it can
+// safely use t.GetCleared() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Cleared == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface_Report) GetCleared() uint64 {
+	if t == nil || t.Cleared == nil {
+		return 0
+	}
+	return *t.Cleared
+}
+
+// GetDetected retrieves the value of the leaf Detected from the Features_Fancy_Interface_Report
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Detected is set, it can
+// safely use t.GetDetected() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Detected == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface_Report) GetDetected() uint64 {
+	if t == nil || t.Detected == nil {
+		return 0
+	}
+	return *t.Detected
+}
+
+// GetFirstLoss retrieves the value of the leaf FirstLoss from the Features_Fancy_Interface_Report
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if FirstLoss is set, it can
+// safely use t.GetFirstLoss() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.FirstLoss == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface_Report) GetFirstLoss() uint64 {
+	if t == nil || t.FirstLoss == nil {
+		return 0
+	}
+	return *t.FirstLoss
+}
+
+// GetHashPath retrieves the value of the leaf HashPath from the Features_Fancy_Interface_Report
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if HashPath is set, it can
+// safely use t.GetHashPath() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.HashPath == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface_Report) GetHashPath() string {
+	if t == nil || t.HashPath == nil {
+		return ""
+	}
+	return *t.HashPath
+}
+
+// GetId retrieves the value of the leaf Id from the Features_Fancy_Interface_Report
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Id is set, it can
+// safely use t.GetId() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Id == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface_Report) GetId() uint32 {
+	if t == nil || t.Id == nil {
+		return 0
+	}
+	return *t.Id
+}
+
+// GetLastLoss retrieves the value of the leaf LastLoss from the Features_Fancy_Interface_Report
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if LastLoss is set, it can
+// safely use t.GetLastLoss() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.LastLoss == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface_Report) GetLastLoss() uint64 {
+	if t == nil || t.LastLoss == nil {
+		return 0
+	}
+	return *t.LastLoss
+}
+
+// GetLossRate retrieves the value of the leaf LossRate from the Features_Fancy_Interface_Report
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if LossRate is set, it can
+// safely use t.GetLossRate() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.LossRate == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface_Report) GetLossRate() float64 {
+	if t == nil || t.LossRate == nil {
+		return 0.0
+	}
+	return *t.LossRate
+}
+
+// GetLostPackets retrieves the value of the leaf LostPackets from the Features_Fancy_Interface_Report
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if LostPackets is set, it can
+// safely use t.GetLostPackets() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.LostPackets == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface_Report) GetLostPackets() uint64 {
+	if t == nil || t.LostPackets == nil {
+		return 0
+	}
+	return *t.LostPackets
+}
+
+// GetLostProbes retrieves the value of the leaf LostProbes from the Features_Fancy_Interface_Report
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if LostProbes is set, it can
+// safely use t.GetLostProbes() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.LostProbes == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface_Report) GetLostProbes() uint64 {
+	if t == nil || t.LostProbes == nil {
+		return 0
+	}
+	return *t.LostProbes
+}
+
+// GetPrefixes retrieves the value of the leaf Prefixes from the Features_Fancy_Interface_Report
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Prefixes is set, it can
+// safely use t.GetPrefixes() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Prefixes == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface_Report) GetPrefixes() []string {
+	if t == nil || t.Prefixes == nil {
+		return nil
+	}
+	return t.Prefixes
+}
+
+// GetScope retrieves the value of the leaf Scope from the Features_Fancy_Interface_Report
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Scope is set, it can
+// safely use t.GetScope() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Scope == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface_Report) GetScope() E_Report_Scope {
+	if t == nil || t.Scope == 0 {
+		return 0
+	}
+	return t.Scope
+}
+
+// GetSentPackets retrieves the value of the leaf SentPackets from the Features_Fancy_Interface_Report
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if SentPackets is set, it can
+// safely use t.GetSentPackets() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.SentPackets == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface_Report) GetSentPackets() uint64 {
+	if t == nil || t.SentPackets == nil {
+		return 0
+	}
+	return *t.SentPackets
+}
+
+// GetSentProbes retrieves the value of the leaf SentProbes from the Features_Fancy_Interface_Report
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if SentProbes is set, it can
+// safely use t.GetSentProbes() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.SentProbes == nil' before retrieving the leaf's value.
+func (t *Features_Fancy_Interface_Report) GetSentProbes() uint64 {
+	if t == nil || t.SentProbes == nil {
+		return 0
+	}
+	return *t.SentProbes
+}
+
+// ΛListKeyMap returns the keys of the Features_Fancy_Interface_Report struct, which is a YANG list entry.
+func (t *Features_Fancy_Interface_Report) ΛListKeyMap() (map[string]interface{}, error) {
+	if t.Id == nil {
+		return nil, fmt.Errorf("nil value for key Id")
+	}
+
+	return map[string]interface{}{
+		"id": *t.Id,
+	}, nil
+}
+
+// ΛBelongingModule returns the name of the module that defines the namespace
+// of Features_Fancy_Interface_Report.
+func (*Features_Fancy_Interface_Report) ΛBelongingModule() string {
 	return "nosd"
 }
 
@@ -17957,6 +18757,39 @@ const (
 	IfEthernet_INTERFACE_FEC_FEC_RS544 E_IfEthernet_INTERFACE_FEC = 4
 )
 
+// E_Interface_NeighborState is a derived int64 type which is used to represent
+// the enumerated node Interface_NeighborState. An additional value named
+// Interface_NeighborState_UNSET is added to the enumeration which is used as
+// the nil value, indicating that the enumeration was not explicitly set by
+// the program importing the generated structures.
+type E_Interface_NeighborState int64
+
+// IsYANGGoEnum ensures that Interface_NeighborState implements the yang.GoEnum
+// interface. This ensures that Interface_NeighborState can be identified as a
+// mapped type for a YANG enumeration.
+func (E_Interface_NeighborState) IsYANGGoEnum() {}
+
+// ΛMap returns the value lookup map associated with  Interface_NeighborState.
+func (E_Interface_NeighborState) ΛMap() map[string]map[int64]ygot.EnumDefinition { return ΛEnum }
+
+// String returns a logging-friendly string for E_Interface_NeighborState.
+func (e E_Interface_NeighborState) String() string {
+	return ygot.EnumLogString(e, int64(e), "E_Interface_NeighborState")
+}
+
+const (
+	// Interface_NeighborState_UNSET corresponds to the value UNSET of Interface_NeighborState
+	Interface_NeighborState_UNSET E_Interface_NeighborState = 0
+	// Interface_NeighborState_NONE corresponds to the value NONE of Interface_NeighborState
+	Interface_NeighborState_NONE E_Interface_NeighborState = 1
+	// Interface_NeighborState_COUNTING corresponds to the value COUNTING of Interface_NeighborState
+	Interface_NeighborState_COUNTING E_Interface_NeighborState = 2
+	// Interface_NeighborState_SILENT corresponds to the value SILENT of Interface_NeighborState
+	Interface_NeighborState_SILENT E_Interface_NeighborState = 3
+	// Interface_NeighborState_UNREACHABLE corresponds to the value UNREACHABLE of Interface_NeighborState
+	Interface_NeighborState_UNREACHABLE E_Interface_NeighborState = 4
+)
+
 // E_Interfaces_AdminStatus is a derived int64 type which is used to represent
 // the enumerated node Interfaces_AdminStatus. An additional value named
 // Interfaces_AdminStatus_UNSET is added to the enumeration which is used as
@@ -18403,6 +19236,39 @@ const (
 	PrefixSet_Mode_MIXED E_PrefixSet_Mode = 3
 )
 
+// E_Report_Scope is a derived int64 type which is used to represent
+// the enumerated node Report_Scope. An additional value named
+// Report_Scope_UNSET is added to the enumeration which is used as
+// the nil value, indicating that the enumeration was not explicitly set by
+// the program importing the generated structures.
+type E_Report_Scope int64
+
+// IsYANGGoEnum ensures that Report_Scope implements the yang.GoEnum
+// interface. This ensures that Report_Scope can be identified as a
+// mapped type for a YANG enumeration.
+func (E_Report_Scope) IsYANGGoEnum() {}
+
+// ΛMap returns the value lookup map associated with  Report_Scope.
+func (E_Report_Scope) ΛMap() map[string]map[int64]ygot.EnumDefinition { return ΛEnum }
+
+// String returns a logging-friendly string for E_Report_Scope.
+func (e E_Report_Scope) String() string {
+	return ygot.EnumLogString(e, int64(e), "E_Report_Scope")
+}
+
+const (
+	// Report_Scope_UNSET corresponds to the value UNSET of Report_Scope
+	Report_Scope_UNSET E_Report_Scope = 0
+	// Report_Scope_PREFIX corresponds to the value PREFIX of Report_Scope
+	Report_Scope_PREFIX E_Report_Scope = 1
+	// Report_Scope_HASH_PATH corresponds to the value HASH_PATH of Report_Scope
+	Report_Scope_HASH_PATH E_Report_Scope = 2
+	// Report_Scope_UNIFORM_LOSS corresponds to the value UNIFORM_LOSS of Report_Scope
+	Report_Scope_UNIFORM_LOSS E_Report_Scope = 3
+	// Report_Scope_LINK_FAILURE corresponds to the value LINK_FAILURE of Report_Scope
+	Report_Scope_LINK_FAILURE E_Report_Scope = 4
+)
+
 // E_RoutingPolicy_DefaultPolicyType is a derived int64 type which is used to represent
 // the enumerated node RoutingPolicy_DefaultPolicyType. An additional value named
 // RoutingPolicy_DefaultPolicyType_UNSET is added to the enumeration which is used as
@@ -18624,6 +19490,12 @@ var ΛEnum = map[string]map[int64]ygot.EnumDefinition{
 		3: {Name: "FEC_RS528", DefiningModule: "openconfig-if-ethernet"},
 		4: {Name: "FEC_RS544", DefiningModule: "openconfig-if-ethernet"},
 	},
+	"E_Interface_NeighborState": {
+		1: {Name: "NONE"},
+		2: {Name: "COUNTING"},
+		3: {Name: "SILENT"},
+		4: {Name: "UNREACHABLE"},
+	},
 	"E_Interfaces_AdminStatus": {
 		1: {Name: "UP"},
 		2: {Name: "DOWN"},
@@ -18693,6 +19565,12 @@ var ΛEnum = map[string]map[int64]ygot.EnumDefinition{
 		1: {Name: "IPV4"},
 		2: {Name: "IPV6"},
 		3: {Name: "MIXED"},
+	},
+	"E_Report_Scope": {
+		1: {Name: "PREFIX"},
+		2: {Name: "HASH_PATH"},
+		3: {Name: "UNIFORM_LOSS"},
+		4: {Name: "LINK_FAILURE"},
 	},
 	"E_RoutingPolicy_DefaultPolicyType": {
 		1: {Name: "ACCEPT_ROUTE"},
