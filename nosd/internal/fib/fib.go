@@ -41,6 +41,8 @@ type Options struct {
 	ResolutionChanged func()
 	// NeedNeighbors gives the whole set of neighbors that routes point to.
 	NeedNeighbors func([]ports.Neighbor)
+	// RouteWritten says that the data plane may have another route for a prefix.
+	RouteWritten func(netip.Prefix)
 }
 
 // FIB is the forwarding table. Its methods are safe for concurrent use.
@@ -88,6 +90,9 @@ func New(opts Options) *FIB {
 	}
 	if opts.NeedNeighbors == nil {
 		opts.NeedNeighbors = func([]ports.Neighbor) {}
+	}
+	if opts.RouteWritten == nil {
+		opts.RouteWritten = func(netip.Prefix) {}
 	}
 	capacity := opts.Device.Info().Capacity
 	f := &FIB{

@@ -160,6 +160,9 @@ func (f *FIB) commit() error {
 		return nil
 	}
 	err := f.opts.Device.WriteRoutes(batch.updates)
+	for _, u := range batch.updates {
+		f.opts.RouteWritten(u.Key)
+	}
 	if err == nil {
 		return nil
 	}
