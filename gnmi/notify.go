@@ -37,6 +37,11 @@ type notifier struct {
 
 // add has the form of the visitor of [tree.Diff].
 func (n *notifier) add(at tree.Path, _, now *tree.Node) {
+	// An entry begins with its key, and is best kept in one notification.
+	count := len(n.pending.GetUpdate()) + len(n.pending.GetDelete())
+	if count >= notificationUpdates && at.Schema().IsKey() || count >= 2*notificationUpdates || n.size >= notificationBytes {
+		n.flush()
+	}
 	if n.err != nil {
 		return
 	}
@@ -57,9 +62,6 @@ func (n *notifier) add(at tree.Path, _, now *tree.Node) {
 		if n.shared == 0 {
 			n.size += proto.Size(update)
 		}
-	}
-	if len(n.pending.Update)+len(n.pending.Delete) >= notificationUpdates || n.size >= notificationBytes {
-		n.flush()
 	}
 }
 

@@ -8703,11 +8703,13 @@ func (*NetworkInstance_Afts_Ipv6Entry) ΛBelongingModule() string {
 
 // NetworkInstance_Afts_NextHop represents the /openconfig-network-instance/network-instances/network-instance/afts/next-hops/next-hop YANG schema element.
 type NetworkInstance_Afts_NextHop struct {
+	Down         *bool                                      `path:"state/down" module:"openconfig-network-instance/nosd"`
 	Index        *uint64                                    `path:"state/index|index" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance" shadow-path:"index" shadow-module:"openconfig-network-instance"`
 	InterfaceRef *NetworkInstance_Afts_NextHop_InterfaceRef `path:"interface-ref" module:"openconfig-network-instance"`
 	IpAddress    *string                                    `path:"state/ip-address" module:"openconfig-network-instance/openconfig-network-instance"`
 	LspName      *string                                    `path:"state/lsp-name" module:"openconfig-network-instance/openconfig-network-instance"`
 	MacAddress   *string                                    `path:"state/mac-address" module:"openconfig-network-instance/openconfig-network-instance"`
+	Name         *string                                    `path:"state/name" module:"openconfig-network-instance/nosd"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Afts_NextHop implements the yang.GoStruct
@@ -8733,6 +8735,22 @@ func (t *NetworkInstance_Afts_NextHop) GetInterfaceRef() *NetworkInstance_Afts_N
 		return t.InterfaceRef
 	}
 	return nil
+}
+
+// GetDown retrieves the value of the leaf Down from the NetworkInstance_Afts_NextHop
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Down is set, it can
+// safely use t.GetDown() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Down == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Afts_NextHop) GetDown() bool {
+	if t == nil || t.Down == nil {
+		return false
+	}
+	return *t.Down
 }
 
 // GetIndex retrieves the value of the leaf Index from the NetworkInstance_Afts_NextHop
@@ -8797,6 +8815,22 @@ func (t *NetworkInstance_Afts_NextHop) GetMacAddress() string {
 		return ""
 	}
 	return *t.MacAddress
+}
+
+// GetName retrieves the value of the leaf Name from the NetworkInstance_Afts_NextHop
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Name is set, it can
+// safely use t.GetName() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Name == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Afts_NextHop) GetName() string {
+	if t == nil || t.Name == nil {
+		return ""
+	}
+	return *t.Name
 }
 
 // ΛListKeyMap returns the keys of the NetworkInstance_Afts_NextHop struct, which is a YANG list entry.

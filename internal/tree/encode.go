@@ -91,9 +91,9 @@ func appendString(b []byte, s string) []byte {
 	return append(b, quoted...)
 }
 
-// YAML returns n as YAML, with the module names of RFC 7951 and no secrets.
-func (n *Node) YAML() ([]byte, error) {
-	doc, err := parseJSON(n.JSON(IETF))
+// YAML turns JSON into YAML that has the members in the same order.
+func YAML(text []byte) ([]byte, error) {
+	doc, err := parseJSON(text)
 	if err != nil {
 		return nil, err
 	}
