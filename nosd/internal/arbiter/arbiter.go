@@ -276,7 +276,20 @@ func (a *Arbiter) program(actuator Actuator, batch []*docket) {
 			}
 		}
 		d.verdict = a.journal.add(d.verdict)
+		if i < len(effects) && effects[i].Survey != nil {
+			go a.survey(d, d.verdict.ID, effects[i].Survey)
+		}
 	}
+}
+
+func (a *Arbiter) survey(d *docket, event uint64, survey func() Traffic) {
+	traffic := survey()
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if d.verdict.ID == event {
+		d.verdict.Traffic = traffic
+	}
+	a.journal.amend(event, traffic)
 }
 
 func (a *Arbiter) wake(at time.Time) {

@@ -99,6 +99,9 @@ type Effect struct {
 	// Traffic, if set, works out what moved. It is called once everyone who
 	// waits for the decision has heard of it.
 	Traffic func() Traffic
+	// Survey is Traffic for an answer that takes long, or needs the FIB. It runs
+	// on a goroutine of its own, and the event gets its answer afterwards.
+	Survey func() Traffic
 }
 
 // Traffic is what a decision moved.

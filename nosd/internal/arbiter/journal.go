@@ -55,6 +55,16 @@ func (j *journal) add(e Event) Event {
 	return e
 }
 
+// amend tells what an event moved, if it is still remembered.
+func (j *journal) amend(id uint64, traffic Traffic) {
+	j.mu.Lock()
+	if age := j.last - id; age < uint64(len(j.events)) {
+		j.events[len(j.events)-1-int(age)].Traffic = traffic
+	}
+	j.mu.Unlock()
+	j.notify()
+}
+
 func (j *journal) watch(changed func()) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
