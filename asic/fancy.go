@@ -73,6 +73,14 @@ type FancyCapacity struct {
 	Flags int
 }
 
+// CheckRead tells whether n counters can be read from there on.
+func (c FancyCapacity) CheckRead(from FancyCounter, n int) error {
+	if from.Direction > FancyReceived || from.Bank > 1 || from.Index < 0 || from.Index+n > c.Counters {
+		return fmt.Errorf("%w: there are no %d FANcY counters from %+v on", ErrInvalid, n, from)
+	}
+	return nil
+}
+
 // Limits that are the same in every back end.
 const (
 	MaxFancyCounters = 1 << 14
@@ -99,6 +107,9 @@ type FancyPort struct {
 	// only a source address.
 	Receive FancyPeer
 }
+
+// On tells whether the port counts in either direction.
+func (s FancyPort) On() bool { return s.Send.Token|s.Receive.Token != 0 }
 
 // FancyPeer is the other end of a link, in one direction.
 type FancyPeer struct {
