@@ -8,7 +8,7 @@ import (
 	"github.com/nosd-router/nosd/config/model"
 )
 
-func init() { checks = append(checks, checkUsers, checkArbiter) }
+func init() { checks = append(checks, checkUsers) }
 
 // maxBcryptCost keeps one login to about a second of a core.
 const maxBcryptCost = 14
@@ -29,11 +29,5 @@ func checkUsers(device *model.Device, f *faults) {
 		} else if cost > maxBcryptCost {
 			f.add(path, "the hash has a cost of %d, and the most is %d", cost, maxBcryptCost)
 		}
-	}
-}
-
-func checkArbiter(device *model.Device, f *faults) {
-	if arbiter := device.GetArbiter(); arbiter.GetHoldDown() > arbiter.GetMaxHoldDown() {
-		f.add("/arbiter/config", "hold-down (%d ms) is longer than max-hold-down (%d ms)", arbiter.GetHoldDown(), arbiter.GetMaxHoldDown())
 	}
 }

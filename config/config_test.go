@@ -178,7 +178,6 @@ func TestErrorsNameThePlaceAndTheCause(t *testing.T) {
 		{protocols("{identifier: STATIC, name: a, bgp: {global: {config: {as: 1}}}}"), "bgp belongs under"},
 		{protocols("{identifier: OSPF, name: a}"), `"OSPF" is not one of BGP`},
 		{"network-instances: {network-instance: [{name: blue}]}", "only the default instance"},
-		{"arbiter: {config: {hold-down: 5000, max-hold-down: 10}}", "is longer than max-hold-down"},
 		{user("role: root"), "is not SYSTEM_ROLE_ADMIN or"},
 		{user("role: read-only, password-hashed: hunter2"), "not a bcrypt hash"},
 		{user("role: read-only, password: hunter2"), `"password" is unknown`},

@@ -50,6 +50,10 @@ func (t *table) entry(prefix string) *tree.Node {
 // change visits the leaves of an entry that has changed, or, with a nil node,
 // the entry if it is gone.
 func (q tableQuery) change(prefix netip.Prefix, visit func(at tree.Path, _, now *tree.Node)) {
+	// The families may share a feed.
+	if !q.list.Schema().Keys[0].Accepts(prefix.String()) {
+		return
+	}
 	root, found := q.entry(prefix.String()), false
 	tree.Diff(nil, root, q.path, func(at tree.Path, _, now *tree.Node) {
 		found = true

@@ -1436,23 +1436,22 @@ func (*Bfd_Interface) ΛBelongingModule() string {
 
 // Bfd_Interface_Peer represents the /openconfig-bfd/bfd/interfaces/interface/peers/peer YANG schema element.
 type Bfd_Interface_Peer struct {
-	Async                         *Bfd_Interface_Peer_Async             `path:"state/async" module:"openconfig-bfd/openconfig-bfd"`
-	DetectionTime                 *uint64                               `path:"state/detection-time" module:"openconfig-bfd/nosd"`
-	FailureTransitions            *uint64                               `path:"state/failure-transitions" module:"openconfig-bfd/openconfig-bfd"`
-	LastFailureTime               *uint64                               `path:"state/last-failure-time" module:"openconfig-bfd/openconfig-bfd"`
-	LocalAddress                  *string                               `path:"state/local-address" module:"openconfig-bfd/openconfig-bfd"`
-	LocalDiagnosticCode           E_Bfd_BfdDiagnosticCode               `path:"state/local-diagnostic-code" module:"openconfig-bfd/openconfig-bfd"`
-	LocalDiscriminator            *string                               `path:"state/local-discriminator|local-discriminator" module:"openconfig-bfd/openconfig-bfd|openconfig-bfd" shadow-path:"local-discriminator" shadow-module:"openconfig-bfd"`
-	RemoteAddress                 *string                               `path:"state/remote-address" module:"openconfig-bfd/openconfig-bfd"`
-	RemoteControlPlaneIndependent *bool                                 `path:"state/remote-control-plane-independent" module:"openconfig-bfd/openconfig-bfd"`
-	RemoteDiagnosticCode          E_Bfd_BfdDiagnosticCode               `path:"state/remote-diagnostic-code" module:"openconfig-bfd/openconfig-bfd"`
-	RemoteDiscriminator           *string                               `path:"state/remote-discriminator" module:"openconfig-bfd/openconfig-bfd"`
-	RemoteMinimumReceiveInterval  *uint32                               `path:"state/remote-minimum-receive-interval" module:"openconfig-bfd/openconfig-bfd"`
-	RemoteSessionState            E_Bfd_BfdSessionState                 `path:"state/remote-session-state" module:"openconfig-bfd/openconfig-bfd"`
-	SessionState                  E_Bfd_BfdSessionState                 `path:"state/session-state" module:"openconfig-bfd/openconfig-bfd"`
-	SubscribedProtocols           []E_PolicyTypes_INSTALL_PROTOCOL_TYPE `path:"state/subscribed-protocols" module:"openconfig-bfd/openconfig-bfd"`
-	TxInterval                    *uint32                               `path:"state/tx-interval" module:"openconfig-bfd/nosd"`
-	UpTransitions                 *uint64                               `path:"state/up-transitions" module:"openconfig-bfd/openconfig-bfd"`
+	Async                         *Bfd_Interface_Peer_Async `path:"state/async" module:"openconfig-bfd/openconfig-bfd"`
+	DetectionTime                 *uint64                   `path:"state/detection-time" module:"openconfig-bfd/nosd"`
+	FailureTransitions            *uint64                   `path:"state/failure-transitions" module:"openconfig-bfd/openconfig-bfd"`
+	LastFailureTime               *uint64                   `path:"state/last-failure-time" module:"openconfig-bfd/openconfig-bfd"`
+	LocalAddress                  *string                   `path:"state/local-address" module:"openconfig-bfd/openconfig-bfd"`
+	LocalDiagnosticCode           E_Bfd_BfdDiagnosticCode   `path:"state/local-diagnostic-code" module:"openconfig-bfd/openconfig-bfd"`
+	LocalDiscriminator            *string                   `path:"state/local-discriminator|local-discriminator" module:"openconfig-bfd/openconfig-bfd|openconfig-bfd" shadow-path:"local-discriminator" shadow-module:"openconfig-bfd"`
+	RemoteAddress                 *string                   `path:"state/remote-address" module:"openconfig-bfd/openconfig-bfd"`
+	RemoteControlPlaneIndependent *bool                     `path:"state/remote-control-plane-independent" module:"openconfig-bfd/openconfig-bfd"`
+	RemoteDiagnosticCode          E_Bfd_BfdDiagnosticCode   `path:"state/remote-diagnostic-code" module:"openconfig-bfd/openconfig-bfd"`
+	RemoteDiscriminator           *string                   `path:"state/remote-discriminator" module:"openconfig-bfd/openconfig-bfd"`
+	RemoteMinimumReceiveInterval  *uint32                   `path:"state/remote-minimum-receive-interval" module:"openconfig-bfd/openconfig-bfd"`
+	RemoteSessionState            E_Bfd_BfdSessionState     `path:"state/remote-session-state" module:"openconfig-bfd/openconfig-bfd"`
+	SessionState                  E_Bfd_BfdSessionState     `path:"state/session-state" module:"openconfig-bfd/openconfig-bfd"`
+	TxInterval                    *uint32                   `path:"state/tx-interval" module:"openconfig-bfd/nosd"`
+	UpTransitions                 *uint64                   `path:"state/up-transitions" module:"openconfig-bfd/openconfig-bfd"`
 }
 
 // IsYANGGoStruct ensures that Bfd_Interface_Peer implements the yang.GoStruct
@@ -1686,22 +1685,6 @@ func (t *Bfd_Interface_Peer) GetSessionState() E_Bfd_BfdSessionState {
 		return 0
 	}
 	return t.SessionState
-}
-
-// GetSubscribedProtocols retrieves the value of the leaf SubscribedProtocols from the Bfd_Interface_Peer
-// struct. If the field is unset but has a default value in the YANG schema,
-// then the default value will be returned.
-// Caution should be exercised whilst using this method since when without a
-// default value, it will return the Go zero value if the field is explicitly
-// unset. If the caller explicitly does not care if SubscribedProtocols is set, it can
-// safely use t.GetSubscribedProtocols() to retrieve the value. In the case that the
-// caller has different actions based on whether the leaf is set or unset, it
-// should use 'if t.SubscribedProtocols == nil' before retrieving the leaf's value.
-func (t *Bfd_Interface_Peer) GetSubscribedProtocols() []E_PolicyTypes_INSTALL_PROTOCOL_TYPE {
-	if t == nil || t.SubscribedProtocols == nil {
-		return nil
-	}
-	return t.SubscribedProtocols
 }
 
 // GetTxInterval retrieves the value of the leaf TxInterval from the Bfd_Interface_Peer

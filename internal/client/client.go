@@ -101,7 +101,9 @@ func (o Options) tlsConfig() (*tls.Config, error) {
 // login is the metadata by which gNMI clients give a name and a password.
 type login map[string]string
 
-func (l login) GetRequestMetadata(context.Context, ...string) (map[string]string, error) { return l, nil }
+func (l login) GetRequestMetadata(context.Context, ...string) (map[string]string, error) {
+	return l, nil
+}
 
 func (login) RequireTransportSecurity() bool { return true }
 

@@ -70,16 +70,17 @@ func verdict(e ops.Explanation) string {
 		return "follows a route from before the daemon restarted"
 	}
 	for _, path := range e.Paths {
-		var live []string
+		var names []string
+		down := false
 		for _, hop := range path.NextHops {
-			if !hop.Down {
-				live = append(live, hop.Name)
+			if hop.Forwarding {
+				names, down = append(names, hop.Name), hop.Down
 			}
 		}
-		if path.Active && len(live) > 0 {
-			return fmt.Sprintf("takes its %s path: %s", path.Role, strings.Join(live, ", "))
-		} else if path.Active && len(path.NextHops) > 0 {
+		if down {
 			return fmt.Sprintf("stays on its %s path, which is down, for want of a good backup", path.Role)
+		} else if len(names) > 0 {
+			return fmt.Sprintf("takes its %s path: %s", path.Role, strings.Join(names, ", "))
 		}
 	}
 	return "is dropped, since its route has no next hop"
@@ -96,16 +97,21 @@ func writeRoute(p *page, e ops.Explanation) {
 		p.line("%s (%s)", e.Prefix, e.Protocol)
 	}
 	p.header("  PATH\tNEXT HOP\tWEIGHT\tSTATE")
+	passed := true
 	for _, path := range e.Paths {
 		for _, hop := range path.NextHops {
 			state := "ready"
-			if hop.Down {
+			switch {
+			case hop.Down:
 				state = "down"
-			} else if path.Active {
+			case hop.Forwarding:
 				state = "forwarding"
+			case passed:
+				state = "avoided"
 			}
 			p.row("  "+path.Role, hop.Name, hop.Weight, state)
 		}
+		passed = passed && !path.Active
 	}
 	for _, link := range e.Links {
 		if link.Diverted {

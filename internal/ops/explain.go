@@ -47,6 +47,8 @@ type NextHop struct {
 	Tunnel    string     `json:"tunnel,omitempty"`
 	Weight    uint16     `json:"weight"`
 	Down      bool       `json:"down"`
+	// Forwarding is set if packets take this next hop now.
+	Forwarding bool `json:"forwarding"`
 }
 
 // ASLink is a link on an AS path.

@@ -255,6 +255,12 @@ func (t valueType) describe() string {
 	return text
 }
 
+// Accepts reports whether text is a value of a leaf.
+func (s *Schema) Accepts(text string) bool {
+	_, err := s.parseStrictly(text, false)
+	return err == nil
+}
+
 // Values says in words what values a leaf may have.
 func (s *Schema) Values() string {
 	words := make([]string, len(s.types))
