@@ -191,6 +191,13 @@ func (s *Stream) Recovers(limit time.Duration) bool {
 	return false
 }
 
+// AwaitRounds waits until so many more probes have been sent to each destination.
+func (s *Stream) AwaitRounds(rounds int) {
+	for enough := s.sent() + rounds*len(s.spec.Dsts); s.sent() < min(enough, maxProbes); {
+		s.spec.From.Lab.Sleep(time.Millisecond)
+	}
+}
+
 func (s *Stream) sent() int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -224,6 +231,7 @@ func (s *Stream) Stop() Delivery {
 	}
 	time.Sleep(20 * time.Millisecond) // Earlier probes may have taken a slower way.
 	s.drain()
+	s.close()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return Delivery{start: s.start, dsts: s.spec.Dsts, samples: slices.Clone(s.samples)}
@@ -242,6 +250,12 @@ func (s *Stream) stopSending() {
 	s.sending.Wait()
 }
 
+func (s *Stream) close() {
+	for _, socket := range append(s.sockets, s.receiver) {
+		_ = socket.Close() // It may be closed already.
+	}
+}
+
 func (s *Stream) lastArrived() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -255,5 +269,5 @@ func (l *Lab) Reach(from, to *Node, dsts ...netip.Addr) {
 	s := l.Probe(Probes{From: from, To: to, Dsts: dsts, Rate: min(500, 1+5000/max(len(dsts), 1))})
 	s.AwaitDelivery()
 	s.stopSending()
-	l.Check(errors.Join(s.receiver.Close(), s.sockets[0].Close()))
+	s.close()
 }

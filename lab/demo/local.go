@@ -35,6 +35,7 @@ func playLocal(s *stage) {
 		b.Load()
 	})
 
+	s.dataPlane(b.Router)
 	var delivery lab.Delivery
 	s.step("Probing, and silencing the primary upstream", func() {
 		probes := b.Probe(500)
@@ -43,5 +44,6 @@ func playLocal(s *stage) {
 		s.lab.Sleep(time.Second)
 		delivery = probes.Stop()
 	})
+	s.decisions(b.Router)
 	s.outage(fmt.Sprintf("Traffic to %d prefixes", len(sites)), delivery)
 }

@@ -86,7 +86,7 @@ func staticTree(routes []Static) tree {
 	setList(p, "static-routes", "static", each(routes, func(s Static) tree {
 		var hops []any
 		for i, via := range s.Via {
-			hops = append(hops, entry(tree{"index": fmt.Sprint(i), "next-hop": via.String()}, "index"))
+			hops = append(hops, entry(tree{"index": fmt.Sprint(i), "next-hop": via.String(), "recurse": s.Recursive}, "index"))
 		}
 		if hops == nil {
 			hops = []any{entry(tree{"index": "0", "next-hop": "openconfig-local-routing:DROP"}, "index")}

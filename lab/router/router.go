@@ -43,6 +43,8 @@ type Neighbor struct {
 type Static struct {
 	Prefix netip.Prefix
 	Via    []netip.Addr
+	// Recursive lets nosd reach the next hops through other routes.
+	Recursive bool
 }
 
 // Extra is configuration in each router's own language.

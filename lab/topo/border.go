@@ -69,11 +69,7 @@ func NewBorder(l *lab.Lab, spec BorderSpec) *Border {
 	if spec.Tables == nil {
 		spec.Tables = make([]table.Table, 2)
 	}
-	b := &Border{Lab: l, Source: l.Host("source"), Sink: l.Host("sink"), Dsts: lab.Hosts(spec.Sites...)}
-	b.Sink.Own(spec.Sites...)
-	node := l.Host("router")
-	b.wire(node, len(spec.Tables))
-
+	b := WireBorder(l, len(spec.Tables), spec.Sites)
 	config := router.Config{AS: BorderAS, Extra: spec.Extra}
 	for i, uplink := range b.Uplinks {
 		config.Neighbors = append(config.Neighbors, router.Neighbor{
@@ -81,7 +77,7 @@ func NewBorder(l *lab.Lab, spec BorderSpec) *Border {
 			BFD: spec.BFD, GracefulRestart: spec.GracefulRestart,
 		})
 	}
-	b.Router = spec.Router.New(node, config)
+	b.Router = spec.Router.New(b.Access.A.Node, config)
 	if spec.Prepare != nil {
 		spec.Prepare(b)
 	}
@@ -103,9 +99,13 @@ func NewBorder(l *lab.Lab, spec BorderSpec) *Border {
 	return b
 }
 
-func (b *Border) wire(node *lab.Node, upstreams int) {
+// WireBorder builds only the nodes and links of a border. The router's node is
+// that of Access.A.
+func WireBorder(l *lab.Lab, upstreams int, sites []netip.Prefix) *Border {
 	const remoteBase, replies = 100, 200
-	l := b.Lab
+	b := &Border{Lab: l, Source: l.Host("source"), Sink: l.Host("sink"), Dsts: lab.Hosts(sites...)}
+	b.Sink.Own(sites...)
+	node := l.Host("router")
 	b.Access = Connect(node, b.Source, 0)
 	b.Source.Gateway(b.Access.A)
 	b.Sink.Gateway(Connect(b.Source, b.Sink, replies).A)
@@ -117,6 +117,7 @@ func (b *Border) wire(node *lab.Node, upstreams int) {
 		routeTo(b.Sink, i, remote.A)
 		b.Uplinks, b.Remote = append(b.Uplinks, uplink), append(b.Remote, remote)
 	}
+	return b
 }
 
 // Connect joins two nodes by the subnets 192.168.N.0/24 and fd00:N::/64.
@@ -193,6 +194,17 @@ func (b *Border) AwaitVia(index int) {
 		}
 		return nil
 	})
+}
+
+// Unreachable returns an error if any probe from the source arrives at those
+// addresses of the sink.
+func (b *Border) Unreachable(dsts ...netip.Addr) error {
+	probes := b.Lab.Probe(lab.Probes{From: b.Source, To: b.Sink, Dsts: dsts, Rate: 200})
+	probes.AwaitRounds(5)
+	if d := probes.Stop(); d.Lost() < d.Sent() {
+		return fmt.Errorf("probes to %v arrive: %v", dsts, d)
+	}
+	return nil
 }
 
 // BFDFailures returns how often BFD has gone down, as the upstreams saw it.

@@ -64,10 +64,10 @@ func (s *Section) Markdown() string {
 	return strings.TrimSpace(md.String()) + "\n"
 }
 
-// Verdict returns "Met" or "Missed".
+// Verdict returns "Met" or "Not met".
 func (t Target) Verdict() string {
 	if t.Met {
 		return "Met"
 	}
-	return "Missed"
+	return "Not met"
 }
