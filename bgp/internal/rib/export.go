@@ -55,10 +55,14 @@ func (x *export) sentOf(id uint32) uint8 {
 	return 0
 }
 
+// mark puts an entry in the backlog, unless there is nothing to say about it or
+// the scan is still to reach it.
 func (x *export) mark(id uint32, e *entry) {
-	if x.sentOf(id) > 0 {
+	switch {
+	case x.sentOf(id) > 0:
 		x.add(id)
-	} else if e.flags&entryHasBest != 0 && !x.config().Export.RejectsAll() && x.add(id) {
+	case e.flags&entryHasBest == 0 || x.config().Export.RejectsAll() || x.scan != 0 && id >= x.scan:
+	case x.add(id):
 		e.holds++
 	}
 }
@@ -75,12 +79,14 @@ func (x *export) markAll() {
 }
 
 func (x *export) scanBatch(t *Table) {
-	for id, e := range t.entriesIn(x.scan) {
+	first := x.scan
+	x.scan += BatchSize
+	for id, e := range t.entriesIn(first) {
 		if e.family() == x.family {
 			x.mark(id, e)
 		}
 	}
-	if x.scan += BatchSize; x.scan <= t.entries.last {
+	if x.scan <= t.entries.last {
 		return
 	}
 	if x.scan = 0; x.rescan {

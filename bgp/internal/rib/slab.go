@@ -33,8 +33,6 @@ func (s *slab[T]) remove(id uint32) {
 	s.free = append(s.free, id)
 }
 
-func (s *slab[T]) len() int { return int(s.last) - len(s.free) }
-
 // A backlog is the set of entries that one reader has yet to look at. It costs
 // a bit an entry however far the reader falls behind, and is served in turn.
 type backlog struct {

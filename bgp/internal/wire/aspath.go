@@ -86,14 +86,6 @@ func (p ASPath) Len() (n int) {
 	return n
 }
 
-// First is the neighboring AS, or 0 if the path is empty or starts with a set.
-func (p ASPath) First() uint32 {
-	if len(p) == 0 || p[0] != segmentSequence {
-		return 0
-	}
-	return be.Uint32(p[2:])
-}
-
 // Origin is the AS that originated the route: local for an empty path, and 0
 // for one that ends in a set (RFC 6811, section 2).
 func (p ASPath) Origin(local uint32) uint32 {
