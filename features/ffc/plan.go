@@ -166,11 +166,11 @@ func (t Tunnel) Hops() []Hop {
 type Summary struct {
 	Demand          float64 `json:"demand"`
 	Throughput      float64 `json:"throughput"`
-	PlainThroughput float64 `json:"plain_throughput"`
+	PlainThroughput float64 `json:"plain-throughput"`
 	// Utilization is that of the fullest link when nothing has failed.
 	Utilization      float64 `json:"utilization"`
-	PlainUtilization float64 `json:"plain_utilization"`
-	UnprotectedFlows int     `json:"unprotected_flows"`
+	PlainUtilization float64 `json:"plain-utilization"`
+	UnprotectedFlows int     `json:"unprotected-flows"`
 }
 
 // Cost returns the fraction of the plain plan's throughput that protection gives up.

@@ -26,8 +26,8 @@ type Session interface {
 
 // Options say how to reach the routers.
 type Options struct {
-	// Connect opens a session, which the caller closes after Apply.
-	Connect func(ctx context.Context, router Router) (Session, error)
+	// Sessions has one for each router of the inventory, by name.
+	Sessions map[string]Session
 	// Timeout bounds each request. A router that exceeds it has failed.
 	Timeout time.Duration
 	// Progress, if set, is told as each phase begins.
@@ -95,7 +95,7 @@ func Apply(ctx context.Context, plan *ffc.Plan, inventory Inventory, options Opt
 	r := &rollout{Options: options, plan: plan, inventory: inventory, routers: map[string]*router{}}
 	r.result = Result{Plan: stageID(plan.Flows), Updated: []string{}, Failed: []Failure{}}
 	for _, node := range nodesOf(plan) {
-		r.routers[node] = &router{name: node}
+		r.routers[node] = &router{name: node, session: options.Sessions[node]}
 	}
 	err := r.run(ctx)
 	r.result.Complete = err == nil
@@ -141,10 +141,7 @@ func (r *rollout) run(ctx context.Context) error {
 
 // survey reads what each router runs, and changes nothing.
 func (r *rollout) survey(ctx context.Context) error {
-	err := r.phase(ctx, "read configurations", func(ctx context.Context, router *router) (err error) {
-		if router.session, err = r.Connect(ctx, r.inventory[router.name]); err != nil {
-			return err
-		}
+	err := r.phase(ctx, "read configurations", func(ctx context.Context, router *router) error {
 		features, err := router.session.Features(ctx)
 		if err != nil {
 			return err

@@ -70,13 +70,13 @@ func newFleet() fleet {
 
 // apply installs a plan, with the named routers failing from the given request on.
 func (f fleet) apply(t *testing.T, plan *ffc.Plan, failAt map[string]int) (*Result, error) {
-	inventory := Inventory{}
+	inventory, sessions := Inventory{}, map[string]Session{}
 	for name, r := range f {
 		r.requests, r.failAt, r.history = 0, failAt[name], nil
+		sessions[name] = r
 		inventory[name] = Router{Number: name[0] - 'a' + 1, Address: name, Prefixes: []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8")}}
 	}
-	connect := func(_ context.Context, r Router) (Session, error) { return f[r.Address], nil }
-	return Apply(t.Context(), plan, inventory, Options{Connect: connect, Timeout: time.Second})
+	return Apply(t.Context(), plan, inventory, Options{Sessions: sessions, Timeout: time.Second})
 }
 
 // update installs one plan, and returns the plan that is to follow it.

@@ -24,10 +24,10 @@ const (
 
 // Faults is one combination of faults.
 type Faults struct {
-	Links   []ffc.Hop `json:"failed_links,omitempty"`
-	Routers []string  `json:"failed_routers,omitempty"`
+	Links   []ffc.Hop `json:"failed-links,omitempty"`
+	Routers []string  `json:"failed-routers,omitempty"`
 	// Stale routers have kept an earlier configuration.
-	Stale []string `json:"stale_routers,omitempty"`
+	Stale []string `json:"stale-routers,omitempty"`
 }
 
 // Case is the traffic on one link under some faults.

@@ -41,6 +41,7 @@ type View struct {
 type Service struct {
 	log    *slog.Logger
 	device asic.Notifier // nil if the data plane floods nothing
+	ports  func() *ports.Snapshot
 	timer  *time.Timer
 
 	// avoided has its own lock, since the arbiter reports to it while
@@ -51,7 +52,6 @@ type Service struct {
 	mu             sync.Mutex
 	closed         bool
 	config         Config
-	ports          *ports.Snapshot
 	core           *asic.Core // as the data plane has it; nil if in doubt
 	own            asic.Notification
 	copies         int // of own since it last changed
@@ -64,13 +64,13 @@ type Service struct {
 }
 
 // New returns a service that is outside any core until it is configured.
-func New(log *slog.Logger, device asic.Device, verdicts *arbiter.Arbiter) *Service {
-	s := &Service{log: log, avoided: map[arbiter.Subject]bool{}, ports: &ports.Snapshot{}, heard: map[asic.RouterID]asic.Heard{}}
+func New(log *slog.Logger, device asic.Device, verdicts *arbiter.Arbiter, snapshot func() *ports.Snapshot) *Service {
+	s := &Service{log: log, avoided: map[arbiter.Subject]bool{}, ports: snapshot, heard: map[asic.RouterID]asic.Heard{}}
 	s.device, _ = device.(asic.Notifier)
 	s.own.Sequence = bootMilliseconds()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.timer = time.AfterFunc(refreshInterval, s.review)
+	s.timer = time.AfterFunc(refreshInterval, s.Review)
 	verdicts.Subscribe(s.decided)
 	for _, r := range verdicts.Reroutes() {
 		s.decided(arbiter.Change{Subject: r.Subject, Bad: r.Active})
@@ -95,7 +95,7 @@ func (s *Service) decided(c arbiter.Change) {
 	if delete(s.avoided, c.Subject); c.Bad {
 		s.avoided[c.Subject] = true
 	}
-	go s.review()
+	go s.Review()
 }
 
 // Subscribe has changed called with the view now and after each change, one
@@ -109,7 +109,7 @@ func (s *Service) Subscribe(changed func(View)) {
 
 // Configure puts the router in a core, or takes it out. It starts from the
 // notifications that the data plane accepted while no daemon listened.
-func (s *Service) Configure(config Config, snapshot *ports.Snapshot) error {
+func (s *Service) Configure(config Config) error {
 	if s.device == nil {
 		if config.Router != 0 {
 			return fmt.Errorf("/features/core: failure notifications are %w", asic.ErrUnsupported)
@@ -118,7 +118,7 @@ func (s *Service) Configure(config Config, snapshot *ports.Snapshot) error {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.config, s.ports = config, snapshot
+	s.config = config
 	if err := s.program(); err != nil {
 		return err
 	}
@@ -133,14 +133,6 @@ func (s *Service) Configure(config Config, snapshot *ports.Snapshot) error {
 	}
 	s.settle(time.Now())
 	return nil
-}
-
-// SetPorts tells the service of the ports.
-func (s *Service) SetPorts(snapshot *ports.Snapshot) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.ports = snapshot
-	s.settle(time.Now())
 }
 
 // Handle takes the data plane's events.
@@ -176,7 +168,8 @@ func (s *Service) Close() {
 	s.timer.Stop()
 }
 
-func (s *Service) review() {
+// Review looks at the links again. It is for the caller when the ports have changed.
+func (s *Service) Review() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.settle(time.Now())
@@ -210,7 +203,7 @@ func (s *Service) settle(now time.Time) {
 func (s *Service) program() error {
 	core := asic.Core{Router: s.config.Router, Neighbors: map[asic.PortID]asic.RouterID{}}
 	for router, n := range s.config.Neighbors {
-		if port, ok := s.ports.Port(n.Port); ok && port.ID != 0 && port.IfIndex != 0 {
+		if port, ok := s.ports().Port(n.Port); ok && port.ID != 0 && port.IfIndex != 0 {
 			core.Neighbors[port.ID] = router
 		}
 	}
@@ -229,7 +222,7 @@ func (s *Service) lostLinks() (down asic.RouterSet) {
 	s.avoidedMu.Lock()
 	defer s.avoidedMu.Unlock()
 	for router, n := range s.config.Neighbors {
-		port, _ := s.ports.Port(n.Port)
+		port, _ := s.ports().Port(n.Port)
 		if !port.Up || slices.ContainsFunc(subjectsOf(n), func(subject arbiter.Subject) bool { return s.avoided[subject] }) {
 			down.Add(router)
 		}

@@ -27,11 +27,11 @@ func start(t *testing.T, device *fake.Device) (*Service, *arbiter.Arbiter, func(
 	verdicts := arbiter.New(log)
 	verdicts.Register(arbiter.Port, idle{})
 	verdicts.Register(arbiter.Neighbor, idle{})
-	s := New(log, device, verdicts)
+	snapshot := &ports.Snapshot{Ports: []ports.Port{{Port: asic.Port{ID: 7, Name: "eth0", IfIndex: 2}, Up: true}}}
+	s := New(log, device, verdicts, func() *ports.Snapshot { return snapshot })
 	t.Cleanup(verdicts.Close)
 	t.Cleanup(s.Close)
-	snapshot := &ports.Snapshot{Ports: []ports.Port{{Port: asic.Port{ID: 7, Name: "eth0", IfIndex: 2}, Up: true}}}
-	if err := s.Configure(Config{1, map[asic.RouterID]ports.Neighbor{2: neighbor}}, snapshot); err != nil {
+	if err := s.Configure(Config{1, map[asic.RouterID]ports.Neighbor{2: neighbor}}); err != nil {
 		t.Fatal(err)
 	}
 	return s, verdicts, func() (view View) {

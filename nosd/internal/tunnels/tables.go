@@ -17,6 +17,7 @@ import (
 // so that rescaling never waits for them to be written.
 type tables struct {
 	device asic.Tunnels
+	ports  func() *ports.Snapshot
 
 	mu       sync.Mutex
 	config   *agent.Config
@@ -63,7 +64,7 @@ func assignMeters(flows []agent.Flow, had map[string]asic.MeterID, room int) map
 
 // write brings the device up to date. Only with prune does it delete, which
 // the caller leaves until no route uses what is old.
-func (t *tables) write(snapshot *ports.Snapshot, prune bool) error {
+func (t *tables) write(prune bool) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.config == nil {
@@ -77,7 +78,7 @@ func (t *tables) write(snapshot *ports.Snapshot, prune bool) error {
 		meters[t.meterIDs[f.Name]] = f.Meter
 	}
 	err := errors.Join(
-		reconcile(t.labels, t.wantedLabels(snapshot), prune, t.device.WriteLabels),
+		reconcile(t.labels, t.wantedLabels(t.ports()), prune, t.device.WriteLabels),
 		reconcile(t.meters, meters, prune, t.device.WriteMeters))
 	if err != nil {
 		t.labels = nil

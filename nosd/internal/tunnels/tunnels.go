@@ -34,6 +34,8 @@ type Options struct {
 	Device  asic.Device
 	Arbiter *arbiter.Arbiter
 	Alarms  *alarm.Set
+	// Ports returns the latest state of the ports.
+	Ports func() *ports.Snapshot
 	// SetRoutes takes the whole set of the agent's routes.
 	SetRoutes func([]fib.Route)
 	// Changed is told when the state has changed.
@@ -65,7 +67,7 @@ type Service struct {
 
 // New returns an agent that has no plan.
 func New(opts Options) *Service {
-	s := &Service{opts: opts, config: &agent.Config{}}
+	s := &Service{opts: opts, config: &agent.Config{}, tables: tables{ports: opts.Ports}}
 	s.tables.device, _ = opts.Device.(asic.Tunnels)
 	opts.Arbiter.Subscribe(func(c arbiter.Change) {
 		if c.Subject.Kind != arbiter.Tunnel {
@@ -84,7 +86,7 @@ func New(opts Options) *Service {
 }
 
 // Configure makes config the router's part of the plan.
-func (s *Service) Configure(config *agent.Config, core notify.Config, snapshot *ports.Snapshot) error {
+func (s *Service) Configure(config *agent.Config, core notify.Config) error {
 	if s.tables.device == nil {
 		if config.Enabled {
 			return fmt.Errorf("/features/ffc: tunnels are %w", asic.ErrUnsupported)
@@ -96,7 +98,7 @@ func (s *Service) Configure(config *agent.Config, core notify.Config, snapshot *
 		return err
 	}
 	// A table that the old and the new entries overfill has room after the pruning.
-	if err := s.tables.write(snapshot, false); err != nil && !errors.Is(err, asic.ErrFull) {
+	if err := s.tables.write(false); err != nil && !errors.Is(err, asic.ErrFull) {
 		return err
 	}
 	s.mu.Lock()
@@ -104,13 +106,13 @@ func (s *Service) Configure(config *agent.Config, core notify.Config, snapshot *
 	s.accuse(time.Now())
 	s.follow()
 	s.mu.Unlock()
-	return s.tables.write(snapshot, true)
+	return s.tables.write(true)
 }
 
-// SetPorts rewrites the labels whose neighbor has a new link address.
-func (s *Service) SetPorts(snapshot *ports.Snapshot) {
+// FollowPorts rewrites the labels whose neighbor has a new link address.
+func (s *Service) FollowPorts() {
 	const id = "ffc/tables"
-	if err := s.tables.write(snapshot, false); err != nil {
+	if err := s.tables.write(false); err != nil {
 		s.opts.Alarms.Raise(alarm.Alarm{ID: id, Resource: Source, Severity: alarm.Major, Text: err.Error()})
 	} else {
 		s.opts.Alarms.Clear(id)
@@ -118,9 +120,9 @@ func (s *Service) SetPorts(snapshot *ports.Snapshot) {
 }
 
 // Reprogram writes the labels and meters again, for a data plane that has lost them.
-func (s *Service) Reprogram(snapshot *ports.Snapshot) {
+func (s *Service) Reprogram() {
 	s.tables.distrust()
-	s.SetPorts(snapshot)
+	s.FollowPorts()
 }
 
 // Rescale acts on a new view of the core's links.
