@@ -12,8 +12,9 @@ import (
 // It accepts a notification that arrives on a port of the [Core] from the
 // neighbor of that port, if its origin is another router and its sequence
 // number is [Newer] than the last accepted from that origin, or that one is
-// older than [NotificationHold]. It floods what it accepts out of the other
-// core ports, with no daemon in the loop, and raises a [Heard] event.
+// older than [NotificationHold]. It floods what it accepts out of the core
+// ports, with or without the one that it came in on and with no daemon in the
+// loop, and raises a [Heard] event.
 type Notifier interface {
 	// SetCore replaces the core. The zero Core accepts nothing.
 	SetCore(core Core) error

@@ -18,6 +18,19 @@ type bpfBlock struct {
 	Slots [16]uint32
 }
 
+type bpfCore struct {
+	_         structs.HostLayout
+	Router    uint8
+	Neighbors [1024]uint8
+	_         [7]byte
+}
+
+type bpfCoreDrop uint32
+
+const (
+	bpfCoreDropDROP_NOT_CORE bpfCoreDrop = 32
+)
+
 type bpfDropReason uint32
 
 const (
@@ -111,6 +124,24 @@ type bpfHarness struct {
 	_          [3]byte
 }
 
+type bpfHeard struct {
+	_        structs.HostLayout
+	Kind     uint32
+	Sequence uint32
+	Arrived  uint64
+	Down     [32]uint8
+	Origin   uint8
+	_        [7]byte
+}
+
+type bpfLabel struct {
+	_      structs.HostLayout
+	Mac    [6]uint8
+	Port   uint16
+	Out    uint32
+	Action uint32
+}
+
 type bpfLimit uint32
 
 const (
@@ -122,12 +153,39 @@ const (
 	bpfLimitMAX_PACKET       bpfLimit = 16384
 )
 
+type bpfMeter struct {
+	_            structs.HostLayout
+	FullAt       uint64
+	Rate         uint64
+	Depth        uint64
+	Burst        uint32
+	TrafficClass uint8
+	Exists       bool
+	_            [2]byte
+	Dropped      bpfTraffic
+	_            [16]byte
+}
+
+type bpfMeterClock uint32
+
+const (
+	bpfMeterClockTICKS_PER_NANOSECOND bpfMeterClock = 256
+)
+
 type bpfMonitored struct {
 	_         structs.HostLayout
 	Tag       uint32
 	FancySlot uint16
 	BlinkSlot uint16
 }
+
+type bpfMplsDrop uint32
+
+const (
+	bpfMplsDropDROP_UNKNOWN_LABEL bpfMplsDrop = 24
+	bpfMplsDropDROP_LABEL_EXPIRED bpfMplsDrop = 25
+	bpfMplsDropDROP_OVER_RATE     bpfMplsDrop = 26
+)
 
 type bpfNextHopEntry struct {
 	_        structs.HostLayout
@@ -143,6 +201,20 @@ type bpfNextHopEntry struct {
 		_      [1]byte
 	}
 }
+
+type bpfNotifyDrop uint32
+
+const (
+	bpfNotifyDropDROP_BAD_NOTIFICATION bpfNotifyDrop = 33
+	bpfNotifyDropDROP_WRONG_NEIGHBOR   bpfNotifyDrop = 34
+	bpfNotifyDropDROP_OLD_NOTIFICATION bpfNotifyDrop = 35
+)
+
+type bpfNotifyEvent uint32
+
+const (
+	bpfNotifyEventEVENT_HEARD bpfNotifyEvent = 32
+)
 
 type bpfPort struct {
 	_       structs.HostLayout
@@ -210,6 +282,12 @@ type bpfTag struct {
 	}
 }
 
+type bpfTraffic struct {
+	_       structs.HostLayout
+	Packets uint64
+	Octets  uint64
+}
+
 type bpfTrie uint32
 
 const (
@@ -230,6 +308,7 @@ const (
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	bpfMapCore                = "core"
 	bpfMapCovers              = "covers"
 	bpfMapDiverted            = "diverted"
 	bpfMapErrorBudgets        = "error_budgets"
@@ -238,9 +317,13 @@ const (
 	bpfMapFloodPorts          = "flood_ports"
 	bpfMapGroups              = "groups"
 	bpfMapHarness             = "harness"
+	bpfMapLabelTraffic        = "label_traffic"
+	bpfMapLabels              = "labels"
+	bpfMapMeters              = "meters"
 	bpfMapMonitored           = "monitored"
 	bpfMapNextHops            = "next_hops"
 	bpfMapNodes               = "nodes"
+	bpfMapOrigins             = "origins"
 	bpfMapPortCounters        = "port_counters"
 	bpfMapPortHints           = "port_hints"
 	bpfMapPortIds             = "port_ids"
@@ -252,6 +335,7 @@ const (
 	bpfMapTags                = "tags"
 	bpfMapTop                 = "top"
 	bpfProgNosdPipeline       = "nosd_pipeline"
+	bpfVarExportCoreDrop      = "export_core_drop"
 	bpfVarExportDropReason    = "export_drop_reason"
 	bpfVarExportEnvelope      = "export_envelope"
 	bpfVarExportEnvelopeKind  = "export_envelope_kind"
@@ -259,6 +343,10 @@ const (
 	bpfVarExportExceptionKind = "export_exception_kind"
 	bpfVarExportFeature       = "export_feature"
 	bpfVarExportLimit         = "export_limit"
+	bpfVarExportMeterClock    = "export_meter_clock"
+	bpfVarExportMplsDrop      = "export_mpls_drop"
+	bpfVarExportNotifyDrop    = "export_notify_drop"
+	bpfVarExportNotifyEvent   = "export_notify_event"
 	bpfVarExportPortFlag      = "export_port_flag"
 	bpfVarExportTrie          = "export_trie"
 	bpfVarOffline             = "offline"
@@ -313,6 +401,7 @@ type bpfProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
+	Core         *ebpf.MapSpec `ebpf:"core"`
 	Covers       *ebpf.MapSpec `ebpf:"covers"`
 	Diverted     *ebpf.MapSpec `ebpf:"diverted"`
 	ErrorBudgets *ebpf.MapSpec `ebpf:"error_budgets"`
@@ -321,9 +410,13 @@ type bpfMapSpecs struct {
 	FloodPorts   *ebpf.MapSpec `ebpf:"flood_ports"`
 	Groups       *ebpf.MapSpec `ebpf:"groups"`
 	Harness      *ebpf.MapSpec `ebpf:"harness"`
+	LabelTraffic *ebpf.MapSpec `ebpf:"label_traffic"`
+	Labels       *ebpf.MapSpec `ebpf:"labels"`
+	Meters       *ebpf.MapSpec `ebpf:"meters"`
 	Monitored    *ebpf.MapSpec `ebpf:"monitored"`
 	NextHops     *ebpf.MapSpec `ebpf:"next_hops"`
 	Nodes        *ebpf.MapSpec `ebpf:"nodes"`
+	Origins      *ebpf.MapSpec `ebpf:"origins"`
 	PortCounters *ebpf.MapSpec `ebpf:"port_counters"`
 	PortHints    *ebpf.MapSpec `ebpf:"port_hints"`
 	PortIds      *ebpf.MapSpec `ebpf:"port_ids"`
@@ -340,6 +433,7 @@ type bpfMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
+	ExportCoreDrop      *ebpf.VariableSpec `ebpf:"export_core_drop"`
 	ExportDropReason    *ebpf.VariableSpec `ebpf:"export_drop_reason"`
 	ExportEnvelope      *ebpf.VariableSpec `ebpf:"export_envelope"`
 	ExportEnvelopeKind  *ebpf.VariableSpec `ebpf:"export_envelope_kind"`
@@ -347,6 +441,10 @@ type bpfVariableSpecs struct {
 	ExportExceptionKind *ebpf.VariableSpec `ebpf:"export_exception_kind"`
 	ExportFeature       *ebpf.VariableSpec `ebpf:"export_feature"`
 	ExportLimit         *ebpf.VariableSpec `ebpf:"export_limit"`
+	ExportMeterClock    *ebpf.VariableSpec `ebpf:"export_meter_clock"`
+	ExportMplsDrop      *ebpf.VariableSpec `ebpf:"export_mpls_drop"`
+	ExportNotifyDrop    *ebpf.VariableSpec `ebpf:"export_notify_drop"`
+	ExportNotifyEvent   *ebpf.VariableSpec `ebpf:"export_notify_event"`
 	ExportPortFlag      *ebpf.VariableSpec `ebpf:"export_port_flag"`
 	ExportTrie          *ebpf.VariableSpec `ebpf:"export_trie"`
 	Offline             *ebpf.VariableSpec `ebpf:"offline"`
@@ -372,6 +470,7 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
+	Core         *ebpf.Map `ebpf:"core"`
 	Covers       *ebpf.Map `ebpf:"covers"`
 	Diverted     *ebpf.Map `ebpf:"diverted"`
 	ErrorBudgets *ebpf.Map `ebpf:"error_budgets"`
@@ -380,9 +479,13 @@ type bpfMaps struct {
 	FloodPorts   *ebpf.Map `ebpf:"flood_ports"`
 	Groups       *ebpf.Map `ebpf:"groups"`
 	Harness      *ebpf.Map `ebpf:"harness"`
+	LabelTraffic *ebpf.Map `ebpf:"label_traffic"`
+	Labels       *ebpf.Map `ebpf:"labels"`
+	Meters       *ebpf.Map `ebpf:"meters"`
 	Monitored    *ebpf.Map `ebpf:"monitored"`
 	NextHops     *ebpf.Map `ebpf:"next_hops"`
 	Nodes        *ebpf.Map `ebpf:"nodes"`
+	Origins      *ebpf.Map `ebpf:"origins"`
 	PortCounters *ebpf.Map `ebpf:"port_counters"`
 	PortHints    *ebpf.Map `ebpf:"port_hints"`
 	PortIds      *ebpf.Map `ebpf:"port_ids"`
@@ -397,6 +500,7 @@ type bpfMaps struct {
 
 func (m *bpfMaps) Close() error {
 	return _BpfClose(
+		m.Core,
 		m.Covers,
 		m.Diverted,
 		m.ErrorBudgets,
@@ -405,9 +509,13 @@ func (m *bpfMaps) Close() error {
 		m.FloodPorts,
 		m.Groups,
 		m.Harness,
+		m.LabelTraffic,
+		m.Labels,
+		m.Meters,
 		m.Monitored,
 		m.NextHops,
 		m.Nodes,
+		m.Origins,
 		m.PortCounters,
 		m.PortHints,
 		m.PortIds,
@@ -425,6 +533,7 @@ func (m *bpfMaps) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
+	ExportCoreDrop      *ebpf.Variable `ebpf:"export_core_drop"`
 	ExportDropReason    *ebpf.Variable `ebpf:"export_drop_reason"`
 	ExportEnvelope      *ebpf.Variable `ebpf:"export_envelope"`
 	ExportEnvelopeKind  *ebpf.Variable `ebpf:"export_envelope_kind"`
@@ -432,6 +541,10 @@ type bpfVariables struct {
 	ExportExceptionKind *ebpf.Variable `ebpf:"export_exception_kind"`
 	ExportFeature       *ebpf.Variable `ebpf:"export_feature"`
 	ExportLimit         *ebpf.Variable `ebpf:"export_limit"`
+	ExportMeterClock    *ebpf.Variable `ebpf:"export_meter_clock"`
+	ExportMplsDrop      *ebpf.Variable `ebpf:"export_mpls_drop"`
+	ExportNotifyDrop    *ebpf.Variable `ebpf:"export_notify_drop"`
+	ExportNotifyEvent   *ebpf.Variable `ebpf:"export_notify_event"`
 	ExportPortFlag      *ebpf.Variable `ebpf:"export_port_flag"`
 	ExportTrie          *ebpf.Variable `ebpf:"export_trie"`
 	Offline             *ebpf.Variable `ebpf:"offline"`

@@ -3,6 +3,7 @@ package core
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/nosd-router/nosd/bgp"
@@ -11,6 +12,7 @@ import (
 	"github.com/nosd-router/nosd/nosd/internal/bgpmodel"
 	"github.com/nosd-router/nosd/nosd/internal/fib"
 	"github.com/nosd-router/nosd/nosd/internal/liveness"
+	"github.com/nosd-router/nosd/nosd/internal/notify"
 	"github.com/nosd-router/nosd/nosd/internal/ports"
 	"github.com/nosd-router/nosd/nosd/internal/static"
 )
@@ -42,7 +44,7 @@ func translate(device *model.Device) (s settings, err error) {
 	if s.bgp, err = bgpmodel.Config(device); err != nil {
 		return s, err
 	}
-	if s.liveness.Sessions, err = liveness.Merge(append(wishes, bgpmodel.BFD(device)...)); err != nil {
+	if s.liveness.Sessions, err = liveness.Merge(slices.Concat(wishes, bgpmodel.BFD(device), notify.BFD(device))); err != nil {
 		return s, err
 	}
 	a := device.GetArbiter()
