@@ -140,7 +140,6 @@ func (s *Session) Read(table string, from Source, keys ...Tuple) ([]Entry, error
 		if err != nil {
 			return nil, err
 		}
-		entry.IsDefault = len(t.Key) == 0
 		entry.Flags = &pb.TableEntry_Flags{FromHardware: bool(from)}
 		request.Entities = append(request.Entities, &pb.Entity{Kind: &pb.Entity_Entry{Entry: entry}})
 	}

@@ -138,6 +138,8 @@ func (t *Table) decodeField(f *Field, in *pb.DataField, into Fields) error {
 	case nil: // Not set, or of a type that nosd has no use for.
 	case *pb.DataField_Flag:
 		into[f.Name], fits = v.Flag, f.Type == "bool"
+	case *pb.DataField_Flags_:
+		into[f.Name], fits = v.Flags.GetValues(), f.Repeated && f.Type == "bool"
 	case *pb.DataField_Text:
 		into[f.Name], fits = v.Text, f.Type == "string"
 	case *pb.DataField_Numbers_:

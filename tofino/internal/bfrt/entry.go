@@ -17,7 +17,8 @@ type Call struct {
 }
 
 // Fields are data fields by name. A value is a uint64, a bool or a string. It
-// is a []uint64 for a list, and for a register that was read: one for each pipe.
+// is a []uint64 or []bool for a list. A register that was read has a []uint64,
+// with a number for each pipe.
 type Fields map[string]any
 
 // Uint returns a number, or zero.
@@ -32,7 +33,8 @@ func (f Fields) Uints(name string) []uint64 {
 	return list
 }
 
-// Entry is an entry of any table. Match tables use Call, the others Fields.
+// Entry is an entry of any table. Match tables use Call, and the others Fields
+// or, to write all of them in order, a Call without an Action.
 type Entry struct {
 	Table string
 	Key   Tuple
@@ -42,14 +44,14 @@ type Entry struct {
 
 // Encode puts an entry into the form of the wire.
 func (t *Table) Encode(e Entry) (*pb.TableEntry, error) {
-	out := &pb.TableEntry{TableId: t.ID}
+	out := &pb.TableEntry{TableId: t.ID, IsDefault: len(t.Key) == 0}
 	var err error
 	if e.Key != "" {
 		if out.Key, err = t.encodeKey(e.Key); err != nil {
 			return nil, fmt.Errorf("table %s: %w", t.Name, err)
 		}
 	}
-	if e.Action != "" || e.Fields != nil {
+	if e.Call != (Call{}) || e.Fields != nil {
 		if out.Data, err = t.encodeData(e); err != nil {
 			return nil, fmt.Errorf("table %s: %w", t.Name, err)
 		}
@@ -111,21 +113,22 @@ func (t *Table) encodeKey(key Tuple) (*pb.Key, error) {
 }
 
 func (t *Table) encodeData(e Entry) (*pb.Data, error) {
-	out := &pb.Data{}
 	if e.Action != "" {
 		i := slices.IndexFunc(t.Actions, func(a Action) bool { return a.Name == e.Action })
 		if i < 0 {
 			return nil, fmt.Errorf("no action %s", e.Action)
 		}
-		var err error
-		if out, err = EncodeParams(t.Actions[i].Params, e.Params); err != nil {
+		out, err := EncodeParams(t.Actions[i].Params, e.Params)
+		if err != nil {
 			return nil, fmt.Errorf("action %s: %w", e.Action, err)
 		}
 		out.ActionId = t.Actions[i].ID
-	}
-	if len(e.Fields) == 0 {
 		return out, nil
 	}
+	if e.Params != "" {
+		return EncodeParams(t.Data, e.Params)
+	}
+	out := &pb.Data{}
 	for _, name := range slices.Sorted(maps.Keys(e.Fields)) {
 		i := slices.IndexFunc(t.Data, func(f Field) bool { return f.Name == name })
 		if i < 0 {
@@ -160,6 +163,8 @@ func (t *Table) encodeField(f *Field, value any) ([]*pb.DataField, error) {
 	switch v := value.(type) {
 	case bool:
 		return []*pb.DataField{{Id: f.ID, Value: &pb.DataField_Flag{Flag: v}}}, nil
+	case []bool:
+		return []*pb.DataField{{Id: f.ID, Value: &pb.DataField_Flags_{Flags: &pb.DataField_Flags{Values: v}}}}, nil
 	case string:
 		return []*pb.DataField{{Id: f.ID, Value: &pb.DataField_Text{Text: v}}}, nil
 	case uint64:

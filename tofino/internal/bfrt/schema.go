@@ -165,13 +165,16 @@ func (t *Table) IsIndexed() bool {
 	return t.Type == "Register" || t.Type == "Counter" || t.Type == "Meter"
 }
 
+// IsParam tells whether the table is one constant of a register's actions.
+func (t *Table) IsParam() bool { return t.Type == "RegisterParam" }
+
 // Provides reports every way in which s differs from want, other than by
 // identifiers, the sizes of match tables, and having more tables.
 func (s *Schema) Provides(want *Schema) error {
 	var problems []error
 	for _, name := range slices.Sorted(maps.Keys(want.Tables)) {
 		w := want.Tables[name]
-		if !w.IsMatch() && !w.IsIndexed() {
+		if !w.IsMatch() && !w.IsIndexed() && !w.IsParam() {
 			continue // Debugging aids, which vary with the compiler's version.
 		}
 		if t, err := s.Table(name); err != nil {

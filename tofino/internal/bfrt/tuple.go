@@ -45,7 +45,7 @@ func (t Tuple) Cut() (first string, rest Tuple) {
 	if t == "" {
 		return "", ""
 	}
-	end := 1 + int(t[0])
+	end := min(1+int(t[0]), len(t))
 	return string(t[1:end]), t[end:]
 }
 

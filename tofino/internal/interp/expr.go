@@ -31,7 +31,12 @@ func (r *reader) expr() expr { return r.binary(1) }
 
 func (r *reader) exprs(end string) []expr {
 	var list []expr
-	r.list(end, func() { list = append(list, r.expr()) })
+	r.list(end, func() {
+		if r.peekAt(1) == "=" { // A named argument, which must be in its place.
+			r.tokens = r.tokens[2:]
+		}
+		list = append(list, r.expr())
+	})
 	return list
 }
 
@@ -207,7 +212,7 @@ func (r *reader) pattern() func(*scope, value) bool {
 
 func (r *reader) isType(at int) bool {
 	name := r.peekAt(at)
-	return name == "bit" || name == "int" || r.types[name] != nil
+	return name == "bit" || name == "varbit" || r.types[name] != nil
 }
 
 func (r *reader) typ() *typ {
@@ -219,9 +224,12 @@ func (r *reader) typ() *typ {
 		return t
 	}
 	r.expect("<")
-	t := &typ{bits: int(r.integer(r.next())), signed: name == "int"}
+	width := int(r.integer(r.next()))
 	r.expect(">")
-	return t
+	if name == "varbit" {
+		return &typ{}
+	}
+	return &typ{bits: width}
 }
 
 func (r *reader) typeArgs() []*typ {

@@ -3,6 +3,7 @@ package interp
 import (
 	"fmt"
 	"hash/crc32"
+	"slices"
 	"time"
 )
 
@@ -26,6 +27,13 @@ func (e extern) make(kind string) object {
 		return e
 	case "RegisterAction":
 		return method(e.execute)
+	case "RegisterParam":
+		return method(func([]*value) value {
+			if set := e.sw.chip.Settings(e.path, ""); set != nil {
+				return number(set.Uint("value"), e.types[0].bits)
+			}
+			return *e.args[0]
+		})
 	case "Counter":
 		return method(e.count)
 	case "Meter":
@@ -81,9 +89,17 @@ func (e extern) execute(args []*value) value {
 	return result
 }
 
+// length is that of the packet, less the adjustment that a call may give.
+func (e extern) length(args []*value) int {
+	if len(args) > 1 {
+		return e.sw.length - int(args[1].lo)
+	}
+	return e.sw.length
+}
+
 func (e extern) count(args []*value) value {
 	e.sw.once(e.path)
-	e.sw.chip.Count(e.path, e.sw.pipe, args[0].lo, e.sw.length)
+	e.sw.chip.Count(e.path, e.sw.pipe, args[0].lo, e.length(args))
 	return value{}
 }
 
@@ -136,13 +152,13 @@ type bucket struct {
 func (m *meter) call(_ string, _ []*typ, args []*value) value {
 	const green, red = 0, 3
 	m.sw.once(m.path)
-	spec, key := m.sw.chip.Meter(m.path, args[0].lo), [2]uint64{uint64(m.sw.pipe), args[0].lo}
+	spec, key := m.sw.chip.Settings(m.path, args[0].tuple()), [2]uint64{uint64(m.sw.pipe), args[0].lo}
 	if spec == nil {
 		return number(green, 8)
 	}
 	rate, burst, cost := spec.Uint("$METER_SPEC_PIR_PPS"), spec.Uint("$METER_SPEC_PBS_PKTS"), 1.0
 	if _, inBits := spec["$METER_SPEC_PIR_KBPS"]; inBits {
-		rate, burst, cost = spec.Uint("$METER_SPEC_PIR_KBPS"), spec.Uint("$METER_SPEC_PBS_KBITS"), float64(m.sw.length)*8/1000
+		rate, burst, cost = spec.Uint("$METER_SPEC_PIR_KBPS"), spec.Uint("$METER_SPEC_PBS_KBITS"), float64(m.length(args))*8/1000
 	}
 	if m.buckets[key] == nil {
 		m.buckets[key] = &bucket{}
@@ -168,6 +184,9 @@ func (p *packet) call(name string, typeArgs []*typ, args []*value) (out value) {
 	case "emit":
 		p.write(args[0])
 	case "extract":
+		if len(args) > 1 { // The header is one varbit, which becomes a list of bytes.
+			args[0].fields[0].fields = slices.Repeat([]value{{bits: 8}}, int(args[1].lo/8))
+		}
 		enough = p.read(args[0])
 	case "advance":
 		if enough = p.at+int(args[0].lo) <= 8*len(p.data); enough {

@@ -7,7 +7,7 @@
 package interp
 
 import (
-	_ "embed"
+	"embed"
 	"fmt"
 	"io/fs"
 	"slices"
@@ -17,14 +17,9 @@ import (
 )
 
 //go:embed tna.p4
-var architecture string
+var architecture embed.FS
 
-const (
-	checksumBytes = 4
-	// recirculationPort is the port of each pipe that leads back into it.
-	recirculationPort = 68
-	maxPasses         = 8
-)
+const checksumBytes = 4
 
 // Switch is a program that is loaded into a server's chip.
 type Switch struct {
@@ -49,14 +44,11 @@ type Output struct {
 	Frame []byte
 }
 
-// Load reads the program in the file main, with some flags defined.
-func Load(server *strict.Server, files fs.FS, main string, defined ...string) (_ *Switch, err error) {
+// Load reads the program in the file main.
+func Load(server *strict.Server, files fs.FS, main string) (_ *Switch, err error) {
 	defer catch(&err)
-	l := &lexer{files: files, defined: defined}
-	l.scan("tna.p4", architecture)
-	l.include(main)
 	sw := &Switch{server: server, touched: map[string]bool{}}
-	r, global := &reader{tokens: l.tokens, types: map[string]*typ{}}, &scope{names: map[string]*value{}, sw: sw}
+	r, global := &reader{tokens: append(scan(architecture, "tna.p4"), scan(files, main)...), types: map[string]*typ{}}, &scope{names: map[string]*value{}, sw: sw}
 	for r.skipAnnotations(); len(r.tokens) > 0; r.skipAnnotations() {
 		r.declaration()(global)
 	}
@@ -73,33 +65,21 @@ func catch(err *error) {
 	}
 }
 
-// Process takes a frame in at a device port, at some time on the chip's clock.
-// It returns nil if nothing leaves.
-func (sw *Switch) Process(port uint64, frame []byte, now time.Duration) (out *Output, err error) {
+// Process takes a frame in at a device port, at some time on the chip's clock,
+// and returns what leaves.
+func (sw *Switch) Process(port uint64, frame []byte, now time.Duration) (out []Output, err error) {
 	defer catch(&err)
 	sw.server.WithChip(func(chip strict.Chip) {
 		if sw.chip, sw.now = chip, now; chip.Receive(port, len(frame)+checksumBytes) {
-			out = sw.forward(port, frame)
-		}
-		if out != nil && !chip.Transmit(out.Port, len(out.Frame)+checksumBytes) {
-			out = nil
+			out = slices.DeleteFunc(sw.ingress(port, frame, nil), func(o Output) bool {
+				return o.Frame == nil || !chip.Transmit(o.Port, len(o.Frame)+checksumBytes)
+			})
 		}
 	})
 	return out, nil
 }
 
-func (sw *Switch) forward(port uint64, frame []byte) *Output {
-	for range maxPasses {
-		out := sw.ingress(port, frame, nil)
-		if out == nil || out.Port&0x7f != recirculationPort {
-			return out
-		}
-		port, frame = out.Port, out.Frame
-	}
-	panic("a packet recirculates for ever")
-}
-
-func (sw *Switch) ingress(port uint64, frame []byte, resubmitted *bitString) *Output {
+func (sw *Switch) ingress(port uint64, frame []byte, resubmitted *bitString) (out []Output) {
 	var prefix bitString
 	prefix.write(&value{fields: []value{truth(resubmitted != nil), number(port, 15), number(uint64(sw.now), 48)}})
 	portMetadata := make([]byte, 8)
@@ -108,28 +88,31 @@ func (sw *Switch) ingress(port uint64, frame []byte, resubmitted *bitString) *Ou
 	}
 	sw.resubmitted = nil
 	deparsed, args := sw.pass(sw.blocks[:3], port, slices.Concat(prefix.data, portMetadata), frame)
-	forDeparser, forTM := args[4], args[5]
-	egressPort := forTM.field("ucast_egress_port")
-	out := &Output{Port: egressPort.lo, Queue: int(forTM.field("qid").lo), Frame: deparsed}
 	switch {
 	case sw.resubmitted != nil && resubmitted != nil:
 		panic("a packet is resubmitted twice")
 	case sw.resubmitted != nil:
 		return sw.ingress(port, frame, sw.resubmitted)
-	case forDeparser.field("drop_ctl").lo&1 != 0 || !egressPort.valid:
+	case deparsed == nil:
 		return nil
-	case forTM.field("bypass_egress").lo != 0:
-		return out
 	}
-	out.Frame, args = sw.pass(sw.blocks[3:], out.Port, []byte{byte(out.Port >> 8), byte(out.Port)}, out.Frame)
-	if args[4].field("drop_ctl").lo&1 != 0 {
-		return nil
+	tm := args[5]
+	ports := sw.chip.Multicast(tm.field("mcast_grp_a").lo)
+	if unicast := tm.field("ucast_egress_port"); unicast.valid {
+		ports = append(ports, unicast.lo)
+	}
+	for _, to := range ports {
+		o := Output{Port: to, Queue: int(tm.field("qid").lo), Frame: deparsed}
+		if tm.field("bypass_egress").lo == 0 {
+			o.Frame, _ = sw.pass(sw.blocks[3:], to, []byte{byte(to >> 8), byte(to)}, deparsed)
+		}
+		out = append(out, o)
 	}
 	return out
 }
 
-// pass runs a parser, a control and a deparser. It returns the frame, and the
-// control's arguments as it left them.
+// pass runs a parser, a control and a deparser. It returns the frame, or nil if
+// it is dropped, and the control's arguments as it left them.
 func (sw *Switch) pass(blocks []instance, port uint64, metadata, frame []byte) ([]byte, []*value) {
 	sw.pipe, sw.length, sw.truncated = int(port>>7), len(frame)+checksumBytes, false
 	clear(sw.touched)
@@ -145,5 +128,8 @@ func (sw *Switch) pass(blocks []instance, port uint64, metadata, frame []byte) (
 	}
 	blocks[1].call("", nil, args)
 	blocks[2].call("", nil, []*value{{object: out}, args[0], args[1], args[4]})
+	if args[4].field("drop_ctl").lo&1 != 0 {
+		return nil, args
+	}
 	return append(out.data, in.data[in.at/8:]...), args
 }

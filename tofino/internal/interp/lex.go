@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"io/fs"
 	"regexp"
-	"slices"
 	"strings"
 )
 
@@ -16,53 +15,29 @@ var (
 	tokenPattern = regexp.MustCompile(`"[^"]*"|\w+|&&&|\|\+\||\|-\||\+\+|\.\.|&&|\|\||<<|[<>=!]=|\S`)
 )
 
-// lexer does the preprocessor's work too: includes, flags, and #ifdef.
-type lexer struct {
-	files   fs.FS
-	defined []string
-	tokens  []token
-	// active has an element for each open #ifdef.
-	active []bool
-}
-
-func (l *lexer) include(name string) {
-	text, err := fs.ReadFile(l.files, name)
+// scan splits a file into tokens. Of the preprocessor it knows only #include.
+func scan(files fs.FS, name string) (tokens []token) {
+	source, err := fs.ReadFile(files, name)
 	if err != nil {
 		panic(err)
 	}
-	l.scan(name, string(text))
-}
-
-func (l *lexer) scan(name, text string) {
-	text = comments.ReplaceAllStringFunc(text, func(c string) string { return " " + strings.Repeat("\n", strings.Count(c, "\n")) })
+	text := comments.ReplaceAllStringFunc(string(source), func(c string) string {
+		return " " + strings.Repeat("\n", strings.Count(c, "\n"))
+	})
 	for i, line := range strings.Split(text, "\n") {
-		place := fmt.Sprintf("%s:%d", name, i+1)
 		words := tokenPattern.FindAllString(line, -1)
-		if len(words) > 1 && words[0] == "#" {
-			l.directive(place, words[1], words[len(words)-1])
-		} else if !slices.Contains(l.active, false) {
+		switch {
+		case strings.HasPrefix(line, "#include <"): // The architecture, which is built in.
+		case strings.HasPrefix(line, "#include "):
+			tokens = append(tokens, scan(files, strings.Trim(words[2], `"`))...)
+		default:
+			place := fmt.Sprintf("%s:%d", name, i+1)
 			for _, word := range words {
-				l.tokens = append(l.tokens, token{word, place})
+				tokens = append(tokens, token{word, place})
 			}
 		}
 	}
-}
-
-func (l *lexer) directive(place, name, argument string) {
-	switch last := len(l.active) - 1; {
-	case name == "ifdef" || name == "ifndef":
-		l.active = append(l.active, slices.Contains(l.defined, argument) == (name == "ifdef"))
-	case name == "else" && last >= 0:
-		l.active[last] = !l.active[last]
-	case name == "endif" && last >= 0:
-		l.active = l.active[:last]
-	case slices.Contains(l.active, false):
-	case name == "include" && argument == ">": // The architecture, which is built in.
-	case name == "include":
-		l.include(strings.Trim(argument, `"`))
-	default:
-		panic(fmt.Errorf("%s: unexpected #%s", place, name))
-	}
+	return tokens
 }
 
 // reader turns tokens straight into closures.

@@ -39,6 +39,7 @@ struct ingress_intrinsic_metadata_for_tm_t {
     PortId_t ucast_egress_port;
     bit<1> bypass_egress;
     QueueId_t qid;
+    bit<16> mcast_grp_a;
 }
 
 header egress_intrinsic_metadata_t {

@@ -11,7 +11,6 @@ import (
 // typ is a bit string, or a struct or header if it has an index.
 type typ struct {
 	bits   int
-	signed bool
 	header bool
 	fields []*typ
 	index  map[string]int
@@ -22,7 +21,6 @@ type typ struct {
 type value struct {
 	hi, lo uint64
 	bits   int
-	signed bool
 	// valid tells whether a header is valid, or a number has been assigned.
 	valid  bool
 	typ    *typ
@@ -40,7 +38,7 @@ type object interface {
 const junk = 0xa5a5a5a5a5a5a5a5
 
 func (t *typ) zero() value {
-	v := value{bits: t.bits, signed: t.signed}
+	v := value{bits: t.bits}
 	if t.index == nil {
 		return v
 	}
@@ -82,7 +80,7 @@ func truth(b bool) value {
 }
 
 func (v value) resize(width int) value {
-	out := value{hi: v.hi, lo: v.lo, bits: width, signed: v.signed}
+	out := value{hi: v.hi, lo: v.lo, bits: width}
 	switch {
 	case width > 64:
 		out.hi &= 1<<(width-64) - 1
@@ -106,12 +104,7 @@ func (v value) shiftRight(n int) value {
 	return value{hi: v.hi >> n, lo: v.lo>>n | v.hi<<(64-n)}
 }
 
-func (v value) less(w value, width int, signed bool) bool {
-	if signed {
-		return int64(v.lo<<(64-width)) < int64(w.lo<<(64-width))
-	}
-	return v.hi < w.hi || v.hi == w.hi && v.lo < w.lo
-}
+func (v value) less(w value) bool { return v.hi < w.hi || v.hi == w.hi && v.lo < w.lo }
 
 func operate(op string, a, b value) value {
 	switch op {
@@ -122,16 +115,16 @@ func operate(op string, a, b value) value {
 	case "++":
 		return operate("|", a.shiftLeft(b.bits), b.resize(0)).resize(a.bits + b.bits)
 	}
-	width, signed := max(a.bits, b.bits), a.signed || b.signed
+	width := max(a.bits, b.bits)
 	a, b = a.resize(width), b.resize(width)
-	out := value{signed: signed}
+	var out value
 	switch op {
 	case "==", "!=":
 		return truth((a.hi == b.hi && a.lo == b.lo) == (op == "=="))
 	case "<", ">=":
-		return truth(a.less(b, width, signed) == (op == "<"))
+		return truth(a.less(b) == (op == "<"))
 	case ">", "<=":
-		return truth(b.less(a, width, signed) == (op == ">"))
+		return truth(b.less(a) == (op == ">"))
 	case "&":
 		out.hi, out.lo = a.hi&b.hi, a.lo&b.lo
 	case "|":

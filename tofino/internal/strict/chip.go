@@ -137,9 +137,17 @@ func (c Chip) Count(name string, pipe int, index uint64, bytes int) {
 	})
 }
 
-// Meter returns a meter's settings, or nil if it has none.
-func (c Chip) Meter(name string, index uint64) bfrt.Fields {
-	return c.table(name).fields[bfrt.Of(index)]
+// Settings returns those of a meter or a register's parameter, or nil.
+func (c Chip) Settings(name string, key bfrt.Tuple) bfrt.Fields {
+	return c.table(name).fields[key]
+}
+
+// Multicast returns the ports of a multicast group.
+func (c Chip) Multicast(group uint64) (ports []uint64) {
+	for _, node := range c.Settings(groupTable, bfrt.Of(group)).Uints("$MULTICAST_NODE_ID") {
+		ports = append(ports, c.Settings(nodeTable, bfrt.Of(node)).Uints("$DEV_PORT")...)
+	}
+	return ports
 }
 
 // Digest sends a digest to the client that owns the program.

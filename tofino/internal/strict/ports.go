@@ -15,6 +15,8 @@ import (
 const (
 	statsTable = "$PORT_STAT"
 	queueTable = "tm.queue.sched_cfg"
+	nodeTable  = "$pre.node"
+	groupTable = "$pre.mgid"
 	cages      = 32
 	lanes      = 4
 )
@@ -136,5 +138,19 @@ func (t *table) writeQueue(pipe uint32, u bfrt.Update) error {
 		return status.Error(codes.InvalidArgument, "a queue is modified in one pipe")
 	}
 	t.fields[bfrt.Of(uint64(pipe))+u.Key] = u.Fields
+	return nil
+}
+
+func (s *Server) writeMulticast(t *table, u bfrt.Update) error {
+	_, exists := t.fields[u.Key]
+	if exists == (u.Op == bfrt.Insert) || len(u.Fields) != len(t.Data) {
+		return status.Errorf(codes.InvalidArgument, "table %s cannot %v that entry", t.Name, u.Op)
+	}
+	for _, node := range u.Fields.Uints("$MULTICAST_NODE_ID") {
+		if s.tables[nodeTable].fields[bfrt.Of(node)] == nil {
+			return status.Errorf(codes.NotFound, "there is no multicast node %d", node)
+		}
+	}
+	t.fields[u.Key] = u.Fields
 	return nil
 }

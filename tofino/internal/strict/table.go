@@ -50,10 +50,15 @@ func (s *Server) apply(t *table, pipe uint32, u bfrt.Update) error {
 		return t.writeQueue(pipe, u)
 	case pipe != bfrt.AllPipes:
 		return status.Errorf(codes.InvalidArgument, "table %s is the same in all pipes", t.Name)
+	case t.IsParam() && u.Op == bfrt.Modify:
+		t.fields[""] = u.Fields
+		return nil
 	case u.Key == "" && u.Op != bfrt.Delete:
 		return status.Error(codes.InvalidArgument, "the key is empty")
 	case t.Name == bfrt.PortTable:
 		return s.writePort(u)
+	case t.Name == nodeTable || t.Name == groupTable:
+		return s.writeMulticast(t, u)
 	case t.IsIndexed():
 		return t.writeCell(u)
 	case !t.IsMatch() || slices.Contains(t.Attributes, "ConstTable"):

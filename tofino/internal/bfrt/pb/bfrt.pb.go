@@ -1703,6 +1703,7 @@ type DataField struct {
 	//	*DataField_Number
 	//	*DataField_Text
 	//	*DataField_Numbers_
+	//	*DataField_Flags_
 	//	*DataField_Flag
 	Value         isDataField_Value `protobuf_oneof:"value"`
 	unknownFields protoimpl.UnknownFields
@@ -1780,6 +1781,15 @@ func (x *DataField) GetNumbers() *DataField_Numbers {
 	return nil
 }
 
+func (x *DataField) GetFlags() *DataField_Flags {
+	if x != nil {
+		if x, ok := x.Value.(*DataField_Flags_); ok {
+			return x.Flags
+		}
+	}
+	return nil
+}
+
 func (x *DataField) GetFlag() bool {
 	if x != nil {
 		if x, ok := x.Value.(*DataField_Flag); ok {
@@ -1806,6 +1816,10 @@ type DataField_Numbers_ struct {
 	Numbers *DataField_Numbers `protobuf:"bytes,5,opt,name=numbers,proto3,oneof"`
 }
 
+type DataField_Flags_ struct {
+	Flags *DataField_Flags `protobuf:"bytes,6,opt,name=flags,proto3,oneof"`
+}
+
 type DataField_Flag struct {
 	Flag bool `protobuf:"varint,8,opt,name=flag,proto3,oneof"`
 }
@@ -1815,6 +1829,8 @@ func (*DataField_Number) isDataField_Value() {}
 func (*DataField_Text) isDataField_Value() {}
 
 func (*DataField_Numbers_) isDataField_Value() {}
+
+func (*DataField_Flags_) isDataField_Value() {}
 
 func (*DataField_Flag) isDataField_Value() {}
 
@@ -2300,6 +2316,50 @@ func (x *DataField_Numbers) GetValues() []uint32 {
 	return nil
 }
 
+type DataField_Flags struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Values        []bool                 `protobuf:"varint,1,rep,packed,name=values,proto3" json:"values,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DataField_Flags) Reset() {
+	*x = DataField_Flags{}
+	mi := &file_bfrt_proto_msgTypes[36]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DataField_Flags) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DataField_Flags) ProtoMessage() {}
+
+func (x *DataField_Flags) ProtoReflect() protoreflect.Message {
+	mi := &file_bfrt_proto_msgTypes[36]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DataField_Flags.ProtoReflect.Descriptor instead.
+func (*DataField_Flags) Descriptor() ([]byte, []int) {
+	return file_bfrt_proto_rawDescGZIP(), []int{25, 1}
+}
+
+func (x *DataField_Flags) GetValues() []bool {
+	if x != nil {
+		return x.Values
+	}
+	return nil
+}
+
 var File_bfrt_proto protoreflect.FileDescriptor
 
 const file_bfrt_proto_rawDesc = "" +
@@ -2437,15 +2497,18 @@ const file_bfrt_proto_rawDesc = "" +
 	"\x05match\"R\n" +
 	"\x04Data\x12\x1b\n" +
 	"\taction_id\x18\x01 \x01(\rR\bactionId\x12-\n" +
-	"\x06fields\x18\x02 \x03(\v2\x15.bfrt_proto.DataFieldR\x06fields\"\xc8\x01\n" +
+	"\x06fields\x18\x02 \x03(\v2\x15.bfrt_proto.DataFieldR\x06fields\"\x9e\x02\n" +
 	"\tDataField\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x18\n" +
 	"\x06number\x18\x02 \x01(\fH\x00R\x06number\x12\x14\n" +
 	"\x04text\x18\x04 \x01(\tH\x00R\x04text\x129\n" +
-	"\anumbers\x18\x05 \x01(\v2\x1d.bfrt_proto.DataField.NumbersH\x00R\anumbers\x12\x14\n" +
+	"\anumbers\x18\x05 \x01(\v2\x1d.bfrt_proto.DataField.NumbersH\x00R\anumbers\x123\n" +
+	"\x05flags\x18\x06 \x01(\v2\x1b.bfrt_proto.DataField.FlagsH\x00R\x05flags\x12\x14\n" +
 	"\x04flag\x18\b \x01(\bH\x00R\x04flag\x1a!\n" +
 	"\aNumbers\x12\x16\n" +
-	"\x06values\x18\x01 \x03(\rR\x06valuesB\a\n" +
+	"\x06values\x18\x01 \x03(\rR\x06values\x1a\x1f\n" +
+	"\x05Flags\x12\x16\n" +
+	"\x06values\x18\x01 \x03(\bR\x06valuesB\a\n" +
 	"\x05value2\x84\x03\n" +
 	"\tBfRuntime\x12J\n" +
 	"\rStreamChannel\x12\x19.bfrt_proto.StreamRequest\x1a\x1a.bfrt_proto.StreamResponse(\x010\x01\x12^\n" +
@@ -2467,7 +2530,7 @@ func file_bfrt_proto_rawDescGZIP() []byte {
 }
 
 var file_bfrt_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_bfrt_proto_msgTypes = make([]protoimpl.MessageInfo, 36)
+var file_bfrt_proto_msgTypes = make([]protoimpl.MessageInfo, 37)
 var file_bfrt_proto_goTypes = []any{
 	(WriteRequest_Atomicity)(0),       // 0: bfrt_proto.WriteRequest.Atomicity
 	(Update_Op)(0),                    // 1: bfrt_proto.Update.Op
@@ -2507,6 +2570,7 @@ var file_bfrt_proto_goTypes = []any{
 	(*KeyField_Prefix)(nil),           // 35: bfrt_proto.KeyField.Prefix
 	(*KeyField_Range)(nil),            // 36: bfrt_proto.KeyField.Range
 	(*DataField_Numbers)(nil),         // 37: bfrt_proto.DataField.Numbers
+	(*DataField_Flags)(nil),           // 38: bfrt_proto.DataField.Flags
 }
 var file_bfrt_proto_depIdxs = []int32{
 	4,  // 0: bfrt_proto.StreamRequest.subscribe:type_name -> bfrt_proto.Subscribe
@@ -2544,21 +2608,22 @@ var file_bfrt_proto_depIdxs = []int32{
 	36, // 32: bfrt_proto.KeyField.range:type_name -> bfrt_proto.KeyField.Range
 	27, // 33: bfrt_proto.Data.fields:type_name -> bfrt_proto.DataField
 	37, // 34: bfrt_proto.DataField.numbers:type_name -> bfrt_proto.DataField.Numbers
-	2,  // 35: bfrt_proto.BfRuntime.StreamChannel:input_type -> bfrt_proto.StreamRequest
-	9,  // 36: bfrt_proto.BfRuntime.GetForwardingPipelineConfig:input_type -> bfrt_proto.GetProgramsRequest
-	11, // 37: bfrt_proto.BfRuntime.SetForwardingPipelineConfig:input_type -> bfrt_proto.BindRequest
-	14, // 38: bfrt_proto.BfRuntime.Write:input_type -> bfrt_proto.WriteRequest
-	17, // 39: bfrt_proto.BfRuntime.Read:input_type -> bfrt_proto.ReadRequest
-	3,  // 40: bfrt_proto.BfRuntime.StreamChannel:output_type -> bfrt_proto.StreamResponse
-	10, // 41: bfrt_proto.BfRuntime.GetForwardingPipelineConfig:output_type -> bfrt_proto.GetProgramsResponse
-	12, // 42: bfrt_proto.BfRuntime.SetForwardingPipelineConfig:output_type -> bfrt_proto.BindResponse
-	15, // 43: bfrt_proto.BfRuntime.Write:output_type -> bfrt_proto.WriteResponse
-	18, // 44: bfrt_proto.BfRuntime.Read:output_type -> bfrt_proto.ReadResponse
-	40, // [40:45] is the sub-list for method output_type
-	35, // [35:40] is the sub-list for method input_type
-	35, // [35:35] is the sub-list for extension type_name
-	35, // [35:35] is the sub-list for extension extendee
-	0,  // [0:35] is the sub-list for field type_name
+	38, // 35: bfrt_proto.DataField.flags:type_name -> bfrt_proto.DataField.Flags
+	2,  // 36: bfrt_proto.BfRuntime.StreamChannel:input_type -> bfrt_proto.StreamRequest
+	9,  // 37: bfrt_proto.BfRuntime.GetForwardingPipelineConfig:input_type -> bfrt_proto.GetProgramsRequest
+	11, // 38: bfrt_proto.BfRuntime.SetForwardingPipelineConfig:input_type -> bfrt_proto.BindRequest
+	14, // 39: bfrt_proto.BfRuntime.Write:input_type -> bfrt_proto.WriteRequest
+	17, // 40: bfrt_proto.BfRuntime.Read:input_type -> bfrt_proto.ReadRequest
+	3,  // 41: bfrt_proto.BfRuntime.StreamChannel:output_type -> bfrt_proto.StreamResponse
+	10, // 42: bfrt_proto.BfRuntime.GetForwardingPipelineConfig:output_type -> bfrt_proto.GetProgramsResponse
+	12, // 43: bfrt_proto.BfRuntime.SetForwardingPipelineConfig:output_type -> bfrt_proto.BindResponse
+	15, // 44: bfrt_proto.BfRuntime.Write:output_type -> bfrt_proto.WriteResponse
+	18, // 45: bfrt_proto.BfRuntime.Read:output_type -> bfrt_proto.ReadResponse
+	41, // [41:46] is the sub-list for method output_type
+	36, // [36:41] is the sub-list for method input_type
+	36, // [36:36] is the sub-list for extension type_name
+	36, // [36:36] is the sub-list for extension extendee
+	0,  // [0:36] is the sub-list for field type_name
 }
 
 func init() { file_bfrt_proto_init() }
@@ -2593,6 +2658,7 @@ func file_bfrt_proto_init() {
 		(*DataField_Number)(nil),
 		(*DataField_Text)(nil),
 		(*DataField_Numbers_)(nil),
+		(*DataField_Flags_)(nil),
 		(*DataField_Flag)(nil),
 	}
 	type x struct{}
@@ -2601,7 +2667,7 @@ func file_bfrt_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_bfrt_proto_rawDesc), len(file_bfrt_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   36,
+			NumMessages:   37,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
