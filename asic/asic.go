@@ -107,3 +107,10 @@ type Resync struct{}
 
 // EventName implements [Event].
 func (Resync) EventName() string { return "resync" }
+
+// Trouble says that the device itself is not well, as when it has lost touch with
+// its chip. It holds until a Trouble with the same ID and no Text.
+type Trouble struct{ ID, Text string }
+
+// EventName implements [Event].
+func (Trouble) EventName() string { return "trouble" }

@@ -140,8 +140,11 @@ func (c *Core) dispatch() {
 			if !ok {
 				return
 			}
-			if _, lost := event.(asic.Resync); lost {
+			switch e := event.(type) {
+			case asic.Resync:
 				c.resync()
+			case asic.Trouble:
+				c.report(e)
 			}
 			c.mu.Lock()
 			handlers := c.handlers
@@ -151,6 +154,15 @@ func (c *Core) dispatch() {
 			}
 		}
 	}
+}
+
+func (c *Core) report(trouble asic.Trouble) {
+	id := "data-plane/" + trouble.ID
+	if trouble.Text == "" {
+		c.Alarms.Clear(id)
+		return
+	}
+	c.Alarms.Raise(alarm.Alarm{ID: id, Resource: "data-plane", Severity: alarm.Critical, Text: trouble.Text})
 }
 
 func (c *Core) resync() {
