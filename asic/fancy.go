@@ -205,15 +205,16 @@ func (t FancyTree) Path(p netip.Prefix) FancyPath {
 }
 
 // fancyHash mixes an IPv6 prefix's two halves, or an IPv4 prefix as the high
-// half of the first, with its length.
+// half of the first, with its length and family.
 func fancyHash(p netip.Prefix) uint64 {
 	const k1, k2 = 0x9e3779b97f4a7c15, 0xd6e8feb86659fd93
 	addr := p.Addr().As16()
 	high, low := binary.BigEndian.Uint64(addr[:]), binary.BigEndian.Uint64(addr[8:])
+	length := uint64(64 + p.Bits())
 	if p.Addr().Is4() {
-		high, low = low<<32, 0
+		high, low, length = low<<32, 0, uint64(1+p.Bits())
 	}
-	h := high ^ (low^low>>32)*k2 ^ uint64(p.Bits()+1)*k1
+	h := high ^ (low^low>>32)*k2 ^ length*k1
 	h = (h ^ h>>32) * k2
 	return (h ^ h>>32) * k2
 }

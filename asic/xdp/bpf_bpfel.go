@@ -84,6 +84,85 @@ const (
 	bpfExceptionKindEXCEPTION_KINDS    bpfExceptionKind = 4
 )
 
+type bpfFancyBank struct {
+	_      structs.HostLayout
+	Counts [4096]uint32
+}
+
+type bpfFancyDestination struct {
+	_       structs.HostLayout
+	Address [4]uint32
+	Version uint64
+}
+
+type bpfFancyFlag struct {
+	_    structs.HostLayout
+	Port uint32
+	Slot uint32
+	Path uint64
+}
+
+type bpfFancyLimit uint32
+
+const (
+	bpfFancyLimitFANCY_STORES   bpfFancyLimit = 32
+	bpfFancyLimitFANCY_COUNTERS bpfFancyLimit = 4096
+	bpfFancyLimitFANCY_SHARDS   bpfFancyLimit = 4
+	bpfFancyLimitFANCY_DEPTH    bpfFancyLimit = 8
+	bpfFancyLimitFANCY_ZOOMS    bpfFancyLimit = 128
+	bpfFancyLimitFANCY_FLAGS    bpfFancyLimit = 16384
+	bpfFancyLimitFANCY_STRIDE   bpfFancyLimit = 32
+	bpfFancyLimitFANCY_SAMPLES  bpfFancyLimit = 1024
+)
+
+type bpfFancyPort struct {
+	_    structs.HostLayout
+	Send struct {
+		_        structs.HostLayout
+		Mark     uint32
+		Store    uint8
+		SlotBank uint8
+		TreeBank uint8
+		Zooms    uint8
+	}
+	Receive struct {
+		_        structs.HostLayout
+		Mark     uint32
+		Store    uint8
+		SlotBank uint8
+		TreeBank uint8
+		Zooms    uint8
+	}
+	SendMac    [4]uint16
+	ReceiveMac [4]uint16
+}
+
+type bpfFancySamples struct {
+	_     structs.HostLayout
+	Taken uint64
+	Ring  [1024]bpfFancyDestination
+}
+
+type bpfFancyTree struct {
+	_       structs.HostLayout
+	Base    uint16
+	Width   uint16
+	Depth   uint8
+	Bits    uint8
+	Flagged [1024]uint8
+	_       [2]byte
+}
+
+type bpfFancyZooms struct {
+	_     structs.HostLayout
+	Zooms [128]struct {
+		_     structs.HostLayout
+		Value uint64
+		Shift uint32
+		Node  uint32
+	}
+}
+
 type bpfFeature uint32
 
 const (
@@ -314,6 +393,12 @@ const (
 	bpfMapErrorBudgets        = "error_budgets"
 	bpfMapEvents              = "events"
 	bpfMapExceptions          = "exceptions"
+	bpfMapFancyBanks          = "fancy_banks"
+	bpfMapFancyFlags          = "fancy_flags"
+	bpfMapFancyPorts          = "fancy_ports"
+	bpfMapFancySamples        = "fancy_samples"
+	bpfMapFancyTree           = "fancy_tree"
+	bpfMapFancyZooms          = "fancy_zooms"
 	bpfMapFloodPorts          = "flood_ports"
 	bpfMapGroups              = "groups"
 	bpfMapHarness             = "harness"
@@ -341,6 +426,7 @@ const (
 	bpfVarExportEnvelopeKind  = "export_envelope_kind"
 	bpfVarExportException     = "export_exception"
 	bpfVarExportExceptionKind = "export_exception_kind"
+	bpfVarExportFancyLimit    = "export_fancy_limit"
 	bpfVarExportFeature       = "export_feature"
 	bpfVarExportLimit         = "export_limit"
 	bpfVarExportMeterClock    = "export_meter_clock"
@@ -407,6 +493,12 @@ type bpfMapSpecs struct {
 	ErrorBudgets *ebpf.MapSpec `ebpf:"error_budgets"`
 	Events       *ebpf.MapSpec `ebpf:"events"`
 	Exceptions   *ebpf.MapSpec `ebpf:"exceptions"`
+	FancyBanks   *ebpf.MapSpec `ebpf:"fancy_banks"`
+	FancyFlags   *ebpf.MapSpec `ebpf:"fancy_flags"`
+	FancyPorts   *ebpf.MapSpec `ebpf:"fancy_ports"`
+	FancySamples *ebpf.MapSpec `ebpf:"fancy_samples"`
+	FancyTree    *ebpf.MapSpec `ebpf:"fancy_tree"`
+	FancyZooms   *ebpf.MapSpec `ebpf:"fancy_zooms"`
 	FloodPorts   *ebpf.MapSpec `ebpf:"flood_ports"`
 	Groups       *ebpf.MapSpec `ebpf:"groups"`
 	Harness      *ebpf.MapSpec `ebpf:"harness"`
@@ -439,6 +531,7 @@ type bpfVariableSpecs struct {
 	ExportEnvelopeKind  *ebpf.VariableSpec `ebpf:"export_envelope_kind"`
 	ExportException     *ebpf.VariableSpec `ebpf:"export_exception"`
 	ExportExceptionKind *ebpf.VariableSpec `ebpf:"export_exception_kind"`
+	ExportFancyLimit    *ebpf.VariableSpec `ebpf:"export_fancy_limit"`
 	ExportFeature       *ebpf.VariableSpec `ebpf:"export_feature"`
 	ExportLimit         *ebpf.VariableSpec `ebpf:"export_limit"`
 	ExportMeterClock    *ebpf.VariableSpec `ebpf:"export_meter_clock"`
@@ -476,6 +569,12 @@ type bpfMaps struct {
 	ErrorBudgets *ebpf.Map `ebpf:"error_budgets"`
 	Events       *ebpf.Map `ebpf:"events"`
 	Exceptions   *ebpf.Map `ebpf:"exceptions"`
+	FancyBanks   *ebpf.Map `ebpf:"fancy_banks"`
+	FancyFlags   *ebpf.Map `ebpf:"fancy_flags"`
+	FancyPorts   *ebpf.Map `ebpf:"fancy_ports"`
+	FancySamples *ebpf.Map `ebpf:"fancy_samples"`
+	FancyTree    *ebpf.Map `ebpf:"fancy_tree"`
+	FancyZooms   *ebpf.Map `ebpf:"fancy_zooms"`
 	FloodPorts   *ebpf.Map `ebpf:"flood_ports"`
 	Groups       *ebpf.Map `ebpf:"groups"`
 	Harness      *ebpf.Map `ebpf:"harness"`
@@ -506,6 +605,12 @@ func (m *bpfMaps) Close() error {
 		m.ErrorBudgets,
 		m.Events,
 		m.Exceptions,
+		m.FancyBanks,
+		m.FancyFlags,
+		m.FancyPorts,
+		m.FancySamples,
+		m.FancyTree,
+		m.FancyZooms,
 		m.FloodPorts,
 		m.Groups,
 		m.Harness,
@@ -539,6 +644,7 @@ type bpfVariables struct {
 	ExportEnvelopeKind  *ebpf.Variable `ebpf:"export_envelope_kind"`
 	ExportException     *ebpf.Variable `ebpf:"export_exception"`
 	ExportExceptionKind *ebpf.Variable `ebpf:"export_exception_kind"`
+	ExportFancyLimit    *ebpf.Variable `ebpf:"export_fancy_limit"`
 	ExportFeature       *ebpf.Variable `ebpf:"export_feature"`
 	ExportLimit         *ebpf.Variable `ebpf:"export_limit"`
 	ExportMeterClock    *ebpf.Variable `ebpf:"export_meter_clock"`

@@ -18,11 +18,11 @@ var roomy = asic.FancyCapacity{Counters: asic.MaxFancyCounters, Depth: asic.MaxF
 // sim is two monitors on a virtual clock. Traffic goes from a to b.
 type sim struct {
 	testing.TB
-	rand   *rand.Rand
-	now    time.Time
-	queue  events
-	layout Layout
-	a, b   *end
+	rand, probeLuck *rand.Rand
+	now             time.Time
+	queue           events
+	layout          Layout
+	a, b            *end
 
 	delay time.Duration
 	// control decides the delays of the copies of a control message.
@@ -102,7 +102,8 @@ func mustSize(t testing.TB, dedicated, width, depth, split int) Layout {
 // newSim starts both monitors, on the given data planes or on ones in memory.
 func newSim(t testing.TB, seed uint64, layout Layout, planes ...counters) *sim {
 	s := &sim{
-		TB: t, rand: rand.New(rand.NewPCG(seed, 1)), now: time.Unix(1e9, 0), layout: layout, delay: 10 * ms, reroute: true,
+		TB: t, rand: rand.New(rand.NewPCG(seed, 1)), probeLuck: rand.New(rand.NewPCG(seed, 2)),
+		now: time.Unix(1e9, 0), layout: layout, delay: 10 * ms, reroute: true,
 		loss: func(netip.Addr) float64 { return 0 }, behind: map[asic.FancyPath][]netip.Prefix{},
 	}
 	s.control = func() []time.Duration { return []time.Duration{s.delay} }
@@ -114,9 +115,11 @@ func newSim(t testing.TB, seed uint64, layout Layout, planes ...counters) *sim {
 	return s
 }
 
+func endMAC(n byte) asic.MAC { return asic.MAC{2, 0, 0, 0, 0, n} }
+
 func (s *sim) newEnd(n byte, c counters) *end {
 	return &end{sim: s, counters: c, settings: Settings{
-		Up: true, MAC: asic.MAC{2, 0, 0, 0, 0, n}, MTU: 1500, Addresses: []netip.Addr{netip.AddrFrom4([4]byte{192, 0, 2, n})},
+		Up: true, MAC: endMAC(n), MTU: 1500, Addresses: []netip.Addr{netip.AddrFrom4([4]byte{192, 0, 2, n})},
 		SlotInterval: 50 * ms, TreeInterval: 200 * ms, Threshold: 1e-4, RecoveryTime: 5 * time.Second,
 	}}
 }
@@ -166,13 +169,14 @@ func (s *sim) send(route int) {
 	if route < len(s.slots) {
 		slot = route + 1
 	}
-	if !s.diverted[prefix] {
-		s.carry(s.a.forward(prefix, slot), prefix.Addr(), s.b)
+	// Every packet draws its luck, so that what is found cannot change the traffic.
+	if luck := s.rand.Float64(); !s.diverted[prefix] {
+		s.carry(s.a.forward(prefix, slot), prefix.Addr(), s.b, luck)
 	}
 }
 
-func (s *sim) carry(frame []byte, to netip.Addr, far *end) {
-	if !s.cut && s.rand.Float64() >= s.loss(to) {
+func (s *sim) carry(frame []byte, to netip.Addr, far *end, luck float64) {
+	if !s.cut && luck >= s.loss(to) {
 		s.after(s.delay, func() { far.arrive(frame) })
 	}
 }
@@ -253,7 +257,7 @@ func (e *end) Send(frames ...[]byte) {
 		e.frames++
 		if frame[6] == asic.FancyMarkPrefix {
 			to, _ := netip.AddrFromSlice(map[byte][]byte{4: frame[30:34], 6: frame[38:54]}[frame[14]>>4])
-			e.carry(frame, to, e.peer)
+			e.carry(frame, to, e.peer, e.probeLuck.Float64())
 			continue
 		}
 		for _, delay := range e.control() {
