@@ -11,6 +11,8 @@ import (
 	"math/bits"
 	"math/rand/v2"
 	"net/netip"
+	"runtime"
+	"slices"
 )
 
 // Map maps prefixes to values. Keys must be valid and masked. The zero Map is
@@ -53,6 +55,28 @@ func (m *Map[V]) Entry(p netip.Prefix) (value *V, existed bool) {
 		return m.v4.entry(p.Addr().As4(), p.Bits())
 	}
 	return m.v6.entry(p.Addr().As16(), p.Bits())
+}
+
+// Warm brings the places of a batch of prefixes into the processor's cache. One
+// at a time, each lookup in a full table waits for memory; here the waits overlap.
+func (m *Map[V]) Warm(prefixes []netip.Prefix) {
+	var places [64]*uint8
+	var sum uint8
+	for chunk := range slices.Chunk(prefixes, len(places)) {
+		for i, p := range chunk {
+			if p.Addr().Is4() {
+				places[i] = m.v4.place(p.Addr().As4(), p.Bits())
+			} else {
+				places[i] = m.v6.place(p.Addr().As16(), p.Bits())
+			}
+		}
+		for _, place := range places[:len(chunk)] {
+			if place != nil {
+				sum += *place
+			}
+		}
+	}
+	runtime.KeepAlive(sum) // or the compiler would drop the loads
 }
 
 // Set gives p a value.
@@ -177,6 +201,18 @@ func (p *part[A, V]) probe(hash uint64, addr A, size uint8) int {
 		i = p.next(i)
 	}
 	return i
+}
+
+// place points into the slot where a search for the key starts, without reading it.
+func (t *table[A, V]) place(addr A, length int) *uint8 {
+	if t.count == 0 {
+		return nil
+	}
+	hash := t.hash(addr, uint8(length+1))
+	if p := t.partOf(hash); p.used > 0 {
+		return &p.slots[p.home(hash)].size
+	}
+	return nil
 }
 
 func (t *table[A, V]) locate(addr A, length int) (p *part[A, V], i int, ok bool) {

@@ -1,9 +1,11 @@
 package filter
 
 import (
+	"bytes"
 	"fmt"
 	"net/netip"
 	"regexp"
+	"regexp/syntax"
 	"slices"
 	"strings"
 
@@ -47,7 +49,7 @@ func compileTests(c *policy.Conditions) (tests []func(*Route) bool, err error) {
 		}
 		tests = append(tests, func(r *Route) bool {
 			text := r.ASPath.Format(make([]byte, 0, 64))
-			return matchSet(c.ASPath.Match, patterns, func(p *regexp.Regexp) bool { return p.Match(text) })
+			return matchSet(c.ASPath.Match, patterns, func(p asPathPattern) bool { return p.matches(text) })
 		})
 	}
 	return tests, nil
@@ -71,14 +73,31 @@ func compileEach[S, T any](sources []S, compile func(S) (T, error)) ([]T, error)
 	return out, nil
 }
 
-func compileASPath(pattern policy.ASPathPattern) (*regexp.Regexp, error) {
+type asPathPattern struct {
+	expression *regexp.Regexp
+	// needs is text that any match contains. Most patterns name an AS, and most
+	// paths lack it, which is far quicker to see than running the expression.
+	needs []byte
+}
+
+func (p asPathPattern) matches(path []byte) bool {
+	return bytes.Contains(path, p.needs) && p.expression.Match(path)
+}
+
+func compileASPath(pattern policy.ASPathPattern) (p asPathPattern, err error) {
 	// The pattern is first compiled as it was written, for an error that quotes it so.
-	re, err := regexp.Compile(string(pattern))
-	if err == nil {
-		re, err = regexp.Compile(strings.ReplaceAll(string(pattern), "_", "(?:^|[ ,{}]|$)"))
+	if _, err = regexp.Compile(string(pattern)); err == nil {
+		p.expression, err = regexp.Compile(strings.ReplaceAll(string(pattern), "_", "(?:^|[ ,{}]|$)"))
 	}
 	if err != nil {
-		return nil, fmt.Errorf("AS path pattern %q: %w", pattern, err)
+		return p, fmt.Errorf("AS path pattern %q: %w", pattern, err)
 	}
-	return re, nil
+	if tree, err := syntax.Parse(p.expression.String(), syntax.Perl); err == nil && tree.Op == syntax.OpConcat {
+		for _, part := range tree.Sub {
+			if part.Op == syntax.OpLiteral && len(part.Rune) > len(p.needs) {
+				p.needs = []byte(string(part.Rune))
+			}
+		}
+	}
+	return p, nil
 }

@@ -17,7 +17,10 @@ func (s *Session) Receive(updates []wire.Update, ceilings [wire.Families]int) (r
 		return routes
 	}
 	defer t.watchers.flush()
-	for i, within := 0, true; i < len(updates) && within; i++ {
+	for i, warm, within := 0, 0, true; i < len(updates) && within; i++ {
+		if i == warm {
+			warm += t.warm(updates[i:])
+		}
 		s.apply(&updates[i])
 		for f, from := range s.sources {
 			if from != nil {
@@ -26,6 +29,16 @@ func (s *Session) Receive(updates []wire.Update, ceilings [wire.Families]int) (r
 		}
 	}
 	return routes
+}
+
+// warm prepares the index for the first few updates, and says for how many.
+func (t *Table) warm(updates []wire.Update) (n int) {
+	const enough = 128 // many more would push the first out of the TLB again
+	for t.upcoming = t.upcoming[:0]; n < len(updates) && len(t.upcoming) < enough; n++ {
+		t.upcoming = updates[n].AppendPrefixes(t.upcoming)
+	}
+	t.index.Warm(t.upcoming)
+	return n
 }
 
 func (s *Session) apply(u *wire.Update) {

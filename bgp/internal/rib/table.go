@@ -67,7 +67,8 @@ type Table struct {
 	feed     feed
 	watchers watchers
 
-	ranking []candidate // scratch
+	ranking  []candidate    // scratch
+	upcoming []netip.Prefix // scratch
 }
 
 // An entry is a prefix. It lives while it has routes or a reader needs it.

@@ -2,6 +2,7 @@ package wire
 
 import (
 	"iter"
+	"math"
 	"net/netip"
 )
 
@@ -81,13 +82,19 @@ func (p *Prefixes) decode(b []byte) (prefix netip.Prefix, pathID uint32) {
 		pathID, b = be.Uint32(b), b[4:]
 	}
 	bits := int(b[0])
+	if p.Family == IPv4 {
+		var n uint32
+		for i, octet := range b[1:] {
+			n |= uint32(octet) << (24 - 8*i)
+		}
+		var addr [4]byte
+		be.PutUint32(addr[:], n&^(math.MaxUint32>>bits))
+		return netip.PrefixFrom(netip.AddrFrom4(addr), bits), pathID
+	}
 	var addr [16]byte
 	copy(addr[:], b[1:])
 	if bits%8 != 0 {
 		addr[bits/8] &^= 0xff >> (bits % 8)
-	}
-	if p.Family == IPv4 {
-		return netip.PrefixFrom(netip.AddrFrom4([4]byte(addr[:])), bits), pathID
 	}
 	return netip.PrefixFrom(netip.AddrFrom16(addr), bits), pathID
 }

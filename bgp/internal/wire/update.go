@@ -36,6 +36,16 @@ func (u *Update) Len() int {
 	return u.Withdrawn[0].count + u.Withdrawn[1].count + u.Announced[0].count + u.Announced[1].count
 }
 
+// AppendPrefixes appends the prefixes, announced or withdrawn.
+func (u *Update) AppendPrefixes(all []netip.Prefix) []netip.Prefix {
+	for _, list := range [...]*Prefixes{&u.Withdrawn[0], &u.Withdrawn[1], &u.Announced[0].Prefixes, &u.Announced[1].Prefixes} {
+		for prefix := range list.All() {
+			all = append(all, prefix)
+		}
+	}
+	return all
+}
+
 // A rule says what makes an attribute well-formed (RFC 7606, section 7).
 type rule struct {
 	name  string

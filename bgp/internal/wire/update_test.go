@@ -282,11 +282,9 @@ func FuzzUpdate(f *testing.F) {
 		if len(b) > MaxSize || u.Parse(b, &d) != nil {
 			return
 		}
-		for _, list := range []Prefixes{u.Announced[0].Prefixes, u.Announced[1].Prefixes, u.Withdrawn[0], u.Withdrawn[1]} {
-			for prefix := range list.All() {
-				if !prefix.IsValid() || prefix != prefix.Masked() {
-					t.Fatalf("prefix %v", prefix)
-				}
+		for _, prefix := range u.AppendPrefixes(nil) {
+			if !prefix.IsValid() || prefix != prefix.Masked() {
+				t.Fatalf("prefix %v", prefix)
 			}
 		}
 		var a Attrs
