@@ -147,8 +147,8 @@ func (p *plugin) weighObservations(ctx context.Context) error {
 		links := n.Blame(witnesses[addr])
 		// When BGP at last speaks, it moves the witnesses away one by one. The
 		// link is no better for that.
-		if n.phase() == bursting && len(links) == 0 && p.settings.UseDataPlane {
-			continue
+		if n.phase() == bursting && p.settings.UseDataPlane {
+			links = infer.Union(links, n.observed.links)
 		}
 		if !slices.Equal(links, n.observed.links) {
 			n.observed, p.stale = reroute{links, "prefixes of several origins behind it fail in the data plane"}, true

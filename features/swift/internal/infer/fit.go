@@ -58,8 +58,7 @@ func (s *Session) infer() {
 		}
 		predicted += int(explained.standing)
 	}
-	slices.SortFunc(links, Link.compare)
-	if links = slices.Compact(links); slices.Equal(links, b.Links) {
+	if links = Union(links); slices.Equal(links, b.Links) {
 		return
 	}
 	b.Links, b.Predicted = links, predicted

@@ -19,6 +19,13 @@ func (l Link) compare(m Link) int {
 	return cmp.Or(cmp.Compare(l.From, m.From), cmp.Compare(l.To, m.To))
 }
 
+// Union returns all the links, sorted, each once.
+func Union(sets ...[]Link) []Link {
+	links := slices.Concat(sets...)
+	slices.SortFunc(links, Link.compare)
+	return slices.Compact(links)
+}
+
 // Route names one route of a session. PathID is zero without ADD-PATH.
 type Route struct {
 	Prefix netip.Prefix

@@ -39,8 +39,7 @@ func (s *Session) Blame(witnesses []Witness) []Link {
 			}
 		}
 		if len(fits) == 0 {
-			slices.SortFunc(links, Link.compare)
-			return links
+			return Union(links)
 		}
 		best := slices.MinFunc(fits, func(a, b testimony) int {
 			return cmp.Or(cmp.Compare(len(b.origins), len(a.origins)), cmp.Compare(a.Routes, b.Routes), cmp.Compare(b.Position, a.Position))

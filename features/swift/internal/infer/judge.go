@@ -24,9 +24,6 @@ func (p Prediction) FPR() float64 { return float64(p.False) / float64(max(p.Nega
 // Outcome is a burst that has ended, scored with hindsight.
 type Outcome struct {
 	Burst
-	// Links are those of the last inference, and Diverted those of them that
-	// tags held.
-	Diverted []Link
 	// Inference scores every inferred link, as the paper does. Tagged scores
 	// only what the tags could move.
 	Inference, Tagged Prediction
@@ -105,7 +102,7 @@ func (j *Judge) cards() [2]*scorecard { return [2]*scorecard{&j.inference, &j.ta
 func (j *Judge) observe(b Burst) {
 	switch {
 	case b.Ended:
-		j.done(Outcome{b, j.tags.links, j.close(&j.inference), j.close(&j.tags)})
+		j.done(Outcome{b, j.close(&j.inference), j.close(&j.tags)})
 		*j = Judge{Session: j.Session, done: j.done, reviewed: j.reviewed}
 	case b.Inferences == 0:
 		j.added, j.withdrawn = map[Route]bool{}, map[Route]bool{}
