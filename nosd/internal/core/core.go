@@ -82,7 +82,10 @@ func New(device asic.Device, stateDir string, log *slog.Logger) (*Core, error) {
 		NeedNeighbors:     func(neighbors []ports.Neighbor) { c.Ports.Need(neighbors) },
 		RouteWritten:      c.RoutesWritten.Notify,
 	})
-	c.detectors = liveness.New(liveness.Options{Arbiter: c.Arbiter, Log: log.With("part", "bfd"), PortFailed: c.portFailed, PeerFailed: c.peerFailed})
+	c.detectors = liveness.New(liveness.Options{
+		Arbiter: c.Arbiter, Log: log.With("part", "bfd"), PortFailed: c.portFailed, PeerFailed: c.peerFailed,
+		Twins: func(peer netip.Addr) []netip.Addr { return c.Ports.Twins(peer) },
+	})
 	c.Ports, err = ports.New(ports.Options{
 		Device: device, StateDir: stateDir, Log: log.With("part", "ports"), Adopt: old.Ports,
 		LinkChanged: c.detectors.LinkChanged, NeighborChanged: c.detectors.NeighborChanged,

@@ -32,6 +32,16 @@ func (c *Core) Started() {
 	})
 }
 
+// Converged tells whether BGP has had its neighbors' tables since the start.
+func (c *Core) Converged() bool {
+	select {
+	case <-c.converged:
+		return true
+	default:
+		return false
+	}
+}
+
 func (c *Core) pause(d time.Duration) bool {
 	select {
 	case <-c.ctx.Done():

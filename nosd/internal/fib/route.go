@@ -76,12 +76,7 @@ func (v Via) subject() arbiter.Subject {
 }
 
 // gateway is Addr, with the zone that a link-local address needs to be unique.
-func (v Via) gateway() netip.Addr {
-	if v.Port != "" && v.Addr.Is6() && v.Addr.IsLinkLocalUnicast() {
-		return v.Addr.WithZone(v.Port)
-	}
-	return v.Addr
-}
+func (v Via) gateway() netip.Addr { return ports.Neighbor{Port: v.Port, Addr: v.Addr}.Scoped() }
 
 // SetRoutes makes routes the whole set of a protocol's routes.
 func (f *FIB) SetRoutes(protocol string, routes []Route) {

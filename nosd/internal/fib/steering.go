@@ -62,8 +62,7 @@ func (k hopKey) subjects() []arbiter.Subject {
 	if k.tunnel != "" {
 		list = append(list, arbiter.Subject{Kind: arbiter.Tunnel, Name: k.tunnel})
 	}
-	adjacent := Via{Addr: k.neighbor.Addr, Port: k.neighbor.Port}.gateway()
-	for _, addr := range slices.Compact([]netip.Addr{adjacent, k.gateway}) {
+	for _, addr := range slices.Compact([]netip.Addr{k.neighbor.Scoped(), k.gateway}) {
 		if addr.IsValid() {
 			list = append(list, arbiter.Subject{Kind: arbiter.Neighbor, Addr: addr})
 		}
@@ -77,6 +76,9 @@ func (k hopKey) String() string {
 	case k.tunnel != "":
 		return "tunnel " + k.tunnel
 	case k.action == asic.ToRouter:
+		if id, ok := asic.ExitOf(k.router); ok {
+			return fmt.Sprint("exit ", id)
+		}
 		return fmt.Sprint("router ", k.router)
 	case k.action == asic.Local:
 		return "local"

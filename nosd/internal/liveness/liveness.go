@@ -27,6 +27,8 @@ const (
 type Options struct {
 	Arbiter *arbiter.Arbiter
 	Log     *slog.Logger
+	// Twins lists an adjacent peer's other addresses that routes point to.
+	Twins func(peer netip.Addr) []netip.Addr
 	// PortFailed ends the BGP sessions that ran over a port.
 	PortFailed func(port string)
 	// PeerFailed ends the BGP session with a peer whose BFD has failed.
@@ -46,18 +48,18 @@ type Detectors struct {
 
 	mu       sync.Mutex
 	settings Settings
-	// standing is the evidence that has been given and not withdrawn.
-	standing map[claim]arbiter.Evidence
+	// standing has the failures that last, each with the evidence that it gave.
+	standing map[failure][]arbiter.Evidence
 }
 
-type claim struct {
+type failure struct {
 	source  string
 	subject arbiter.Subject
 }
 
 // New returns detectors that have seen no failure.
 func New(opts Options) *Detectors {
-	return &Detectors{opts: opts, standing: map[claim]arbiter.Evidence{}}
+	return &Detectors{opts: opts, standing: map[failure][]arbiter.Evidence{}}
 }
 
 // Configure applies the settings, also to the failures that have been seen.
@@ -65,20 +67,26 @@ func (d *Detectors) Configure(s Settings) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.settings = s
-	for c, e := range d.standing {
-		if c.source == SourceBFD && !slices.ContainsFunc(s.Sessions, func(session bfd.SessionConfig) bool { return neighbor(session.Peer) == c.subject }) {
-			d.withdrawLocked(c)
+	for f, evidence := range d.standing {
+		if f.source == SourceBFD && !d.hasSession(f.subject.Addr) {
+			d.withdraw(f)
 		} else {
-			d.assertLocked(e)
+			d.assert(evidence...)
 		}
 	}
 }
 
+func (d *Detectors) hasSession(peer netip.Addr) bool {
+	return slices.ContainsFunc(d.settings.Sessions, func(s bfd.SessionConfig) bool { return s.Peer == peer })
+}
+
 // LinkChanged takes a port's loss or return of its link.
 func (d *Detectors) LinkChanged(port string, up bool, at time.Time) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
 	subject := arbiter.Subject{Kind: arbiter.Port, Port: port}
 	if up {
-		d.withdraw(claim{SourceLink, subject})
+		d.withdraw(failure{SourceLink, subject})
 	} else if d.assert(arbiter.Evidence{Source: SourceLink, Subject: subject, Reason: "link down", Detected: at}) {
 		d.opts.PortFailed(port)
 	}
@@ -87,14 +95,12 @@ func (d *Detectors) LinkChanged(port string, up bool, at time.Time) {
 // NeighborChanged takes a neighbor's silence to ARP or neighbor discovery. It is
 // slow, and the only detector of a static next hop without BFD.
 func (d *Detectors) NeighborChanged(n ports.Neighbor, answers bool) {
-	addr := n.Addr
-	if addr.Is6() && addr.IsLinkLocalUnicast() {
-		addr = addr.WithZone(n.Port)
-	}
-	if answers {
-		d.withdraw(claim{SourceDiscovery, neighbor(addr)})
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if subject := neighbor(n.Scoped()); answers {
+		d.withdraw(failure{SourceDiscovery, subject})
 	} else {
-		d.assert(arbiter.Evidence{Source: SourceDiscovery, Subject: neighbor(addr), Reason: "no answer on " + n.Port})
+		d.assert(arbiter.Evidence{Source: SourceDiscovery, Subject: subject, Reason: "no answer on " + n.Port})
 	}
 }
 
@@ -102,47 +108,59 @@ func (d *Detectors) NeighborChanged(n ports.Neighbor, answers bool) {
 func (d *Detectors) BFDChanged(e bfd.Event) {
 	switch {
 	case e.Failure:
-		reason := fmt.Sprint("BFD down: ", e.Diagnostic)
-		if d.assert(arbiter.Evidence{Source: SourceBFD, Subject: neighbor(e.Peer), Reason: reason, Detected: e.Time}) {
-			d.opts.PeerFailed(e)
-		}
+		d.bfdFailed(e)
 	case e.To == bfd.Up:
 		d.PeerAlive(e.Peer)
 	}
 	d.opts.Log.Info("BFD session", "peer", e.Peer, "from", e.From, "to", e.To, "diagnostic", e.Diagnostic)
 }
 
+// bfdFailed speaks for all of the peer's addresses that have no session of their own.
+// IPv6 routes that came over an IPv4 session, for one, have an IPv6 next hop.
+func (d *Detectors) bfdFailed(e bfd.Event) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	evidence := []arbiter.Evidence{{Source: SourceBFD, Subject: neighbor(e.Peer), Reason: fmt.Sprint("BFD down: ", e.Diagnostic), Detected: e.Time}}
+	for _, twin := range d.opts.Twins(e.Peer) {
+		if !d.hasSession(twin) {
+			evidence = append(evidence, arbiter.Evidence{Source: SourceBFD, Subject: neighbor(twin), Reason: fmt.Sprint("BFD down with ", e.Peer), Detected: e.Time})
+		}
+	}
+	if d.assert(evidence...) {
+		d.opts.PeerFailed(e)
+	}
+}
+
 // PeerAlive withdraws BFD's evidence against a peer. A new BGP session calls for
 // it too, or a peer that came back without BFD would be avoided for ever.
-func (d *Detectors) PeerAlive(peer netip.Addr) { d.withdraw(claim{SourceBFD, neighbor(peer)}) }
+func (d *Detectors) PeerAlive(peer netip.Addr) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.withdraw(failure{SourceBFD, neighbor(peer)})
+}
 
 func neighbor(addr netip.Addr) arbiter.Subject {
 	return arbiter.Subject{Kind: arbiter.Neighbor, Addr: addr}
 }
 
-// assert gives evidence, and tells whether it is meant to be acted on.
-func (d *Detectors) assert(e arbiter.Evidence) bool {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return d.assertLocked(e)
-}
-
-func (d *Detectors) assertLocked(e arbiter.Evidence) bool {
-	e.MonitorOnly = e.Source == SourceLink && d.settings.MonitorOnlyLink || e.Source == SourceBFD && d.settings.MonitorOnlyBFD
-	d.standing[claim{e.Source, e.Subject}] = e
-	if err := d.opts.Arbiter.Assert(e); err != nil {
+// assert gives the evidence of one failure, which the first item names, and tells
+// whether it is meant to be acted on.
+func (d *Detectors) assert(evidence ...arbiter.Evidence) bool {
+	f := failure{evidence[0].Source, evidence[0].Subject}
+	monitorOnly := f.source == SourceLink && d.settings.MonitorOnlyLink || f.source == SourceBFD && d.settings.MonitorOnlyBFD
+	for i := range evidence {
+		evidence[i].MonitorOnly = monitorOnly
+	}
+	d.standing[f] = evidence
+	if err := d.opts.Arbiter.Assert(evidence...); err != nil {
 		d.opts.Log.Error("the arbiter refused evidence", "error", err)
 	}
-	return !e.MonitorOnly
+	return !monitorOnly
 }
 
-func (d *Detectors) withdraw(c claim) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.withdrawLocked(c)
-}
-
-func (d *Detectors) withdrawLocked(c claim) {
-	delete(d.standing, c)
-	d.opts.Arbiter.Clear(c.source, c.subject)
+func (d *Detectors) withdraw(f failure) {
+	for _, e := range d.standing[f] {
+		d.opts.Arbiter.Clear(f.source, e.Subject)
+	}
+	delete(d.standing, f)
 }

@@ -84,6 +84,20 @@ func (m *Manager) setSilent(n Neighbor, silent bool) {
 	m.opts.NeighborChanged(n, !silent)
 }
 
+// Twins lists the other addresses by which routes point to the router at addr: those
+// on its port with its link address. It waits for nothing.
+func (m *Manager) Twins(addr netip.Addr) (twins []netip.Addr) {
+	s := m.Snapshot()
+	port, _ := s.Facing(addr)
+	mac, known := s.Neighbors[Neighbor{Port: port.Name, Addr: addr.WithZone("")}]
+	for n := range m.neededSet() {
+		if known && n.Port == port.Name && s.Neighbors[n] == mac && n.Scoped() != addr {
+			twins = append(twins, n.Scoped())
+		}
+	}
+	return twins
+}
+
 func (m *Manager) neededSet() map[Neighbor]bool {
 	needed := map[Neighbor]bool{}
 	for _, n := range slices.Concat(*m.needed.Load(), *m.core.Load()) {

@@ -53,6 +53,14 @@ type Neighbor struct {
 	Addr netip.Addr
 }
 
+// Scoped is the address, with the zone that a link-local one needs to be unique.
+func (n Neighbor) Scoped() netip.Addr {
+	if n.Port != "" && n.Addr.Is6() && n.Addr.IsLinkLocalUnicast() {
+		return n.Addr.WithZone(n.Port)
+	}
+	return n.Addr
+}
+
 // Snapshot is the kernel's view of the router at one moment. It is immutable.
 type Snapshot struct {
 	// Ports are in the order of the configuration.
