@@ -51,4 +51,5 @@ func playFFC(s *stage) {
 		}
 		b.Links[victim].Up()
 	}
+	s.decisions(b.Routers["b"])
 }

@@ -10,7 +10,6 @@ import (
 
 	"github.com/nosd-router/nosd/config/model"
 	"github.com/nosd-router/nosd/features/ffc"
-	"github.com/nosd-router/nosd/internal/client"
 	"github.com/nosd-router/nosd/lab"
 	"github.com/nosd-router/nosd/lab/router"
 )
@@ -160,12 +159,7 @@ func (b *Backbone) Install(ke int) {
 
 // State reads what a router reports of FFC.
 func (b *Backbone) State(name string) *model.Features_Ffc {
-	c, err := client.New(client.Options{StateDir: b.Routers[name].StateDir()})
-	b.Lab.Check(err)
-	defer c.Close()
-	device, err := c.Read(b.Lab.Context(), "/features/ffc")
-	b.Lab.Check(err)
-	return device.GetOrCreateFeatures().GetOrCreateFfc()
+	return b.Routers[name].Read("/features/ffc").GetOrCreateFeatures().GetOrCreateFfc()
 }
 
 // AwaitFailures waits until both ingresses hold exactly the given links, named
