@@ -13,6 +13,68 @@ import (
 	"github.com/cilium/ebpf"
 )
 
+type bpfBlinkEvent struct {
+	_              structs.HostLayout
+	Kind           uint32
+	Slot           uint16
+	Finding        uint8
+	Path           uint8
+	At             uint64
+	Stalled        uint32
+	Retransmitting uint32
+}
+
+type bpfBlinkEventKind uint32
+
+const (
+	bpfBlinkEventKindEVENT_BLINK bpfBlinkEventKind = 48
+)
+
+type bpfBlinkParams struct {
+	_              structs.HostLayout
+	Cells          uint32
+	Threshold      uint32
+	Bin            uint32
+	IdleTimeout    uint32
+	MaxFlowAge     uint32
+	ProbeTime      uint32
+	HoldTime       uint32
+	LoopDuplicates uint32
+	MaxReroutes    uint32
+	ReroutePeriod  uint32
+	SampleOneIn    uint32
+	Unused         uint32
+}
+
+type bpfBlinkRoute struct {
+	_       structs.HostLayout
+	Address [4]uint32
+	Family  uint16
+	Length  uint16
+}
+
+type bpfBlinkSlot struct {
+	_           structs.HostLayout
+	Verdict     uint64
+	Paths       [4]uint16
+	ReportedAt  uint32
+	MonitorOnly bool
+	_           [3]byte
+	Cells       [64]struct {
+		_               structs.HostLayout
+		Flow            uint64
+		SelectedAt      uint32
+		SeenAt          uint32
+		RetransmittedAt uint32
+		Hop             uint16
+		RetransmittedOn uint8
+		Advancing       bool
+		Duplicates      uint8
+		ProbedIn        uint8
+		_               [6]byte
+	}
+}
+
 type bpfBlock struct {
 	_     structs.HostLayout
 	Slots [16]uint32
@@ -387,55 +449,61 @@ const (
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	bpfMapCore                = "core"
-	bpfMapCovers              = "covers"
-	bpfMapDiverted            = "diverted"
-	bpfMapErrorBudgets        = "error_budgets"
-	bpfMapEvents              = "events"
-	bpfMapExceptions          = "exceptions"
-	bpfMapFancyBanks          = "fancy_banks"
-	bpfMapFancyFlags          = "fancy_flags"
-	bpfMapFancyPorts          = "fancy_ports"
-	bpfMapFancySamples        = "fancy_samples"
-	bpfMapFancyTree           = "fancy_tree"
-	bpfMapFancyZooms          = "fancy_zooms"
-	bpfMapFloodPorts          = "flood_ports"
-	bpfMapGroups              = "groups"
-	bpfMapHarness             = "harness"
-	bpfMapLabelTraffic        = "label_traffic"
-	bpfMapLabels              = "labels"
-	bpfMapMeters              = "meters"
-	bpfMapMonitored           = "monitored"
-	bpfMapNextHops            = "next_hops"
-	bpfMapNodes               = "nodes"
-	bpfMapOrigins             = "origins"
-	bpfMapPortCounters        = "port_counters"
-	bpfMapPortHints           = "port_hints"
-	bpfMapPortIds             = "port_ids"
-	bpfMapPorts               = "ports"
-	bpfMapRoot4               = "root4"
-	bpfMapRoot6               = "root6"
-	bpfMapScratch             = "scratch"
-	bpfMapSettings            = "settings"
-	bpfMapTags                = "tags"
-	bpfMapTop                 = "top"
-	bpfProgNosdPipeline       = "nosd_pipeline"
-	bpfVarExportCoreDrop      = "export_core_drop"
-	bpfVarExportDropReason    = "export_drop_reason"
-	bpfVarExportEnvelope      = "export_envelope"
-	bpfVarExportEnvelopeKind  = "export_envelope_kind"
-	bpfVarExportException     = "export_exception"
-	bpfVarExportExceptionKind = "export_exception_kind"
-	bpfVarExportFancyLimit    = "export_fancy_limit"
-	bpfVarExportFeature       = "export_feature"
-	bpfVarExportLimit         = "export_limit"
-	bpfVarExportMeterClock    = "export_meter_clock"
-	bpfVarExportMplsDrop      = "export_mpls_drop"
-	bpfVarExportNotifyDrop    = "export_notify_drop"
-	bpfVarExportNotifyEvent   = "export_notify_event"
-	bpfVarExportPortFlag      = "export_port_flag"
-	bpfVarExportTrie          = "export_trie"
-	bpfVarOffline             = "offline"
+	bpfMapBlinkBudget          = "blink_budget"
+	bpfMapBlinkParams          = "blink_params"
+	bpfMapBlinkSlots           = "blink_slots"
+	bpfMapBlinkTraffic         = "blink_traffic"
+	bpfMapCore                 = "core"
+	bpfMapCovers               = "covers"
+	bpfMapDiverted             = "diverted"
+	bpfMapErrorBudgets         = "error_budgets"
+	bpfMapEvents               = "events"
+	bpfMapExceptions           = "exceptions"
+	bpfMapFancyBanks           = "fancy_banks"
+	bpfMapFancyFlags           = "fancy_flags"
+	bpfMapFancyPorts           = "fancy_ports"
+	bpfMapFancySamples         = "fancy_samples"
+	bpfMapFancyTree            = "fancy_tree"
+	bpfMapFancyZooms           = "fancy_zooms"
+	bpfMapFloodPorts           = "flood_ports"
+	bpfMapGroups               = "groups"
+	bpfMapHarness              = "harness"
+	bpfMapLabelTraffic         = "label_traffic"
+	bpfMapLabels               = "labels"
+	bpfMapMeters               = "meters"
+	bpfMapMonitored            = "monitored"
+	bpfMapNextHops             = "next_hops"
+	bpfMapNodes                = "nodes"
+	bpfMapOrigins              = "origins"
+	bpfMapPortCounters         = "port_counters"
+	bpfMapPortHints            = "port_hints"
+	bpfMapPortIds              = "port_ids"
+	bpfMapPorts                = "ports"
+	bpfMapRoot4                = "root4"
+	bpfMapRoot6                = "root6"
+	bpfMapScratch              = "scratch"
+	bpfMapSettings             = "settings"
+	bpfMapTags                 = "tags"
+	bpfMapTop                  = "top"
+	bpfProgNosdPipeline        = "nosd_pipeline"
+	bpfVarExportBlinkEvent     = "export_blink_event"
+	bpfVarExportBlinkEventKind = "export_blink_event_kind"
+	bpfVarExportCoreDrop       = "export_core_drop"
+	bpfVarExportDropReason     = "export_drop_reason"
+	bpfVarExportEnvelope       = "export_envelope"
+	bpfVarExportEnvelopeKind   = "export_envelope_kind"
+	bpfVarExportException      = "export_exception"
+	bpfVarExportExceptionKind  = "export_exception_kind"
+	bpfVarExportFancyLimit     = "export_fancy_limit"
+	bpfVarExportFeature        = "export_feature"
+	bpfVarExportLimit          = "export_limit"
+	bpfVarExportMeterClock     = "export_meter_clock"
+	bpfVarExportMplsDrop       = "export_mpls_drop"
+	bpfVarExportNotifyDrop     = "export_notify_drop"
+	bpfVarExportNotifyEvent    = "export_notify_event"
+	bpfVarExportPortFlag       = "export_port_flag"
+	bpfVarExportTrie           = "export_trie"
+	bpfVarOffline              = "offline"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -487,6 +555,10 @@ type bpfProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
+	BlinkBudget  *ebpf.MapSpec `ebpf:"blink_budget"`
+	BlinkParams  *ebpf.MapSpec `ebpf:"blink_params"`
+	BlinkSlots   *ebpf.MapSpec `ebpf:"blink_slots"`
+	BlinkTraffic *ebpf.MapSpec `ebpf:"blink_traffic"`
 	Core         *ebpf.MapSpec `ebpf:"core"`
 	Covers       *ebpf.MapSpec `ebpf:"covers"`
 	Diverted     *ebpf.MapSpec `ebpf:"diverted"`
@@ -525,22 +597,24 @@ type bpfMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
-	ExportCoreDrop      *ebpf.VariableSpec `ebpf:"export_core_drop"`
-	ExportDropReason    *ebpf.VariableSpec `ebpf:"export_drop_reason"`
-	ExportEnvelope      *ebpf.VariableSpec `ebpf:"export_envelope"`
-	ExportEnvelopeKind  *ebpf.VariableSpec `ebpf:"export_envelope_kind"`
-	ExportException     *ebpf.VariableSpec `ebpf:"export_exception"`
-	ExportExceptionKind *ebpf.VariableSpec `ebpf:"export_exception_kind"`
-	ExportFancyLimit    *ebpf.VariableSpec `ebpf:"export_fancy_limit"`
-	ExportFeature       *ebpf.VariableSpec `ebpf:"export_feature"`
-	ExportLimit         *ebpf.VariableSpec `ebpf:"export_limit"`
-	ExportMeterClock    *ebpf.VariableSpec `ebpf:"export_meter_clock"`
-	ExportMplsDrop      *ebpf.VariableSpec `ebpf:"export_mpls_drop"`
-	ExportNotifyDrop    *ebpf.VariableSpec `ebpf:"export_notify_drop"`
-	ExportNotifyEvent   *ebpf.VariableSpec `ebpf:"export_notify_event"`
-	ExportPortFlag      *ebpf.VariableSpec `ebpf:"export_port_flag"`
-	ExportTrie          *ebpf.VariableSpec `ebpf:"export_trie"`
-	Offline             *ebpf.VariableSpec `ebpf:"offline"`
+	ExportBlinkEvent     *ebpf.VariableSpec `ebpf:"export_blink_event"`
+	ExportBlinkEventKind *ebpf.VariableSpec `ebpf:"export_blink_event_kind"`
+	ExportCoreDrop       *ebpf.VariableSpec `ebpf:"export_core_drop"`
+	ExportDropReason     *ebpf.VariableSpec `ebpf:"export_drop_reason"`
+	ExportEnvelope       *ebpf.VariableSpec `ebpf:"export_envelope"`
+	ExportEnvelopeKind   *ebpf.VariableSpec `ebpf:"export_envelope_kind"`
+	ExportException      *ebpf.VariableSpec `ebpf:"export_exception"`
+	ExportExceptionKind  *ebpf.VariableSpec `ebpf:"export_exception_kind"`
+	ExportFancyLimit     *ebpf.VariableSpec `ebpf:"export_fancy_limit"`
+	ExportFeature        *ebpf.VariableSpec `ebpf:"export_feature"`
+	ExportLimit          *ebpf.VariableSpec `ebpf:"export_limit"`
+	ExportMeterClock     *ebpf.VariableSpec `ebpf:"export_meter_clock"`
+	ExportMplsDrop       *ebpf.VariableSpec `ebpf:"export_mpls_drop"`
+	ExportNotifyDrop     *ebpf.VariableSpec `ebpf:"export_notify_drop"`
+	ExportNotifyEvent    *ebpf.VariableSpec `ebpf:"export_notify_event"`
+	ExportPortFlag       *ebpf.VariableSpec `ebpf:"export_port_flag"`
+	ExportTrie           *ebpf.VariableSpec `ebpf:"export_trie"`
+	Offline              *ebpf.VariableSpec `ebpf:"offline"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -563,6 +637,10 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
+	BlinkBudget  *ebpf.Map `ebpf:"blink_budget"`
+	BlinkParams  *ebpf.Map `ebpf:"blink_params"`
+	BlinkSlots   *ebpf.Map `ebpf:"blink_slots"`
+	BlinkTraffic *ebpf.Map `ebpf:"blink_traffic"`
 	Core         *ebpf.Map `ebpf:"core"`
 	Covers       *ebpf.Map `ebpf:"covers"`
 	Diverted     *ebpf.Map `ebpf:"diverted"`
@@ -599,6 +677,10 @@ type bpfMaps struct {
 
 func (m *bpfMaps) Close() error {
 	return _BpfClose(
+		m.BlinkBudget,
+		m.BlinkParams,
+		m.BlinkSlots,
+		m.BlinkTraffic,
 		m.Core,
 		m.Covers,
 		m.Diverted,
@@ -638,22 +720,24 @@ func (m *bpfMaps) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
-	ExportCoreDrop      *ebpf.Variable `ebpf:"export_core_drop"`
-	ExportDropReason    *ebpf.Variable `ebpf:"export_drop_reason"`
-	ExportEnvelope      *ebpf.Variable `ebpf:"export_envelope"`
-	ExportEnvelopeKind  *ebpf.Variable `ebpf:"export_envelope_kind"`
-	ExportException     *ebpf.Variable `ebpf:"export_exception"`
-	ExportExceptionKind *ebpf.Variable `ebpf:"export_exception_kind"`
-	ExportFancyLimit    *ebpf.Variable `ebpf:"export_fancy_limit"`
-	ExportFeature       *ebpf.Variable `ebpf:"export_feature"`
-	ExportLimit         *ebpf.Variable `ebpf:"export_limit"`
-	ExportMeterClock    *ebpf.Variable `ebpf:"export_meter_clock"`
-	ExportMplsDrop      *ebpf.Variable `ebpf:"export_mpls_drop"`
-	ExportNotifyDrop    *ebpf.Variable `ebpf:"export_notify_drop"`
-	ExportNotifyEvent   *ebpf.Variable `ebpf:"export_notify_event"`
-	ExportPortFlag      *ebpf.Variable `ebpf:"export_port_flag"`
-	ExportTrie          *ebpf.Variable `ebpf:"export_trie"`
-	Offline             *ebpf.Variable `ebpf:"offline"`
+	ExportBlinkEvent     *ebpf.Variable `ebpf:"export_blink_event"`
+	ExportBlinkEventKind *ebpf.Variable `ebpf:"export_blink_event_kind"`
+	ExportCoreDrop       *ebpf.Variable `ebpf:"export_core_drop"`
+	ExportDropReason     *ebpf.Variable `ebpf:"export_drop_reason"`
+	ExportEnvelope       *ebpf.Variable `ebpf:"export_envelope"`
+	ExportEnvelopeKind   *ebpf.Variable `ebpf:"export_envelope_kind"`
+	ExportException      *ebpf.Variable `ebpf:"export_exception"`
+	ExportExceptionKind  *ebpf.Variable `ebpf:"export_exception_kind"`
+	ExportFancyLimit     *ebpf.Variable `ebpf:"export_fancy_limit"`
+	ExportFeature        *ebpf.Variable `ebpf:"export_feature"`
+	ExportLimit          *ebpf.Variable `ebpf:"export_limit"`
+	ExportMeterClock     *ebpf.Variable `ebpf:"export_meter_clock"`
+	ExportMplsDrop       *ebpf.Variable `ebpf:"export_mpls_drop"`
+	ExportNotifyDrop     *ebpf.Variable `ebpf:"export_notify_drop"`
+	ExportNotifyEvent    *ebpf.Variable `ebpf:"export_notify_event"`
+	ExportPortFlag       *ebpf.Variable `ebpf:"export_port_flag"`
+	ExportTrie           *ebpf.Variable `ebpf:"export_trie"`
+	Offline              *ebpf.Variable `ebpf:"offline"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.

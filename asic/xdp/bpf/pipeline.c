@@ -68,10 +68,8 @@ INLINE int act(struct xdp_md *ctx, struct packet *p)
 }
 
 // route takes a parsed IP packet through both stages.
-GLOBAL int route(struct xdp_md *ctx, struct packet *p)
+INLINE int route(struct xdp_md *ctx, struct packet *p)
 {
-	if (!p)
-		return XDP_ABORTED;
 	if (!stage1(p)) {
 		if (p->martian)
 			return drop(p, DROP_MARTIAN);
