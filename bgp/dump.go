@@ -34,7 +34,7 @@ func (s *Speaker) DumpMRT(w io.Writer) error {
 		return err
 	}
 	var views []rib.View
-	for v := range s.table.Received(peers...) {
+	for v := range s.table.Received(netip.Prefix{}, peers...) {
 		if len(views) > 0 && (views[0].Prefix != v.Prefix || len(views) == math.MaxUint16) {
 			if err := d.prefix(views); err != nil {
 				return err

@@ -62,23 +62,24 @@ func (s *Speaker) Lookup(prefix netip.Prefix) []PathInfo {
 }
 
 // Received lists the routes of a neighbor as they arrived, before policy, in
-// order of prefix. The table goes on changing meanwhile.
-func (s *Speaker) Received(peer netip.Addr) (iter.Seq[PathInfo], error) {
+// order of prefix. If within is set, it lists only the routes within that. The
+// table goes on changing meanwhile.
+func (s *Speaker) Received(peer netip.Addr, within netip.Prefix) (iter.Seq[PathInfo], error) {
 	n, err := s.neighbor(peer)
 	if err != nil {
 		return nil, err
 	}
-	return s.describe(s.table.Received(n.Peer)), nil
+	return s.describe(s.table.Received(within, n.Peer)), nil
 }
 
 // Advertised lists the routes of which a neighbor has been told, as it was told
 // them, like Received. The Peer of each is the neighbor that it came from.
-func (s *Speaker) Advertised(peer netip.Addr) (iter.Seq[PathInfo], error) {
+func (s *Speaker) Advertised(peer netip.Addr, within netip.Prefix) (iter.Seq[PathInfo], error) {
 	n, err := s.neighbor(peer)
 	if err != nil {
 		return nil, err
 	}
-	return s.describe(n.Peer.Advertised()), nil
+	return s.describe(n.Peer.Advertised(within)), nil
 }
 
 func (s *Speaker) describe(views iter.Seq[rib.View]) iter.Seq[PathInfo] {

@@ -147,14 +147,14 @@ func TestWhatLeavesTheAS(t *testing.T) {
 	inner.awaitBest(net3, "")
 	outer.awaitBest(net2, "")
 
-	advertised, err := r.Advertised(outer.addr)
+	advertised, err := r.Advertised(outer.addr, netip.Prefix{})
 	must(t, err)
 	if all := slices.Collect(advertised); len(all) != 1 || describe(all[0]) != "100 100 100, med 8" {
 		t.Errorf("advertised: %+v", all)
 	}
-	received, err := r.Received(a.addr)
+	received, err := r.Received(a.addr, prefix("198.18.2.0/23"))
 	must(t, err)
-	if all := slices.Collect(received); len(all) != 3 || describe(all[1]) != "64512, med 7, [65535:65281]" {
+	if all := slices.Collect(received); len(all) != 2 || describe(all[0]) != "64512, med 7, [65535:65281]" {
 		t.Errorf("received: %+v", all)
 	}
 }

@@ -65,14 +65,16 @@ func (t *Table) Lookup(prefix netip.Prefix) (views []View) {
 }
 
 // list yields, in order of prefix, the views that describe gives of each entry
-// for which wanted holds. It takes the lock for a batch at a time.
-func (t *Table) list(wanted func(uint32, *entry) bool, describe func([]View, uint32, *entry) []View) iter.Seq[View] {
+// for which wanted holds and that lies within a prefix, if that is set. It takes
+// the lock for a batch at a time.
+func (t *Table) list(within netip.Prefix, wanted func(uint32, *entry) bool, describe func([]View, uint32, *entry) []View) iter.Seq[View] {
 	return func(yield func(View) bool) {
 		var prefixes []netip.Prefix
 		t.walk(context.Background(), func(entries iter.Seq2[uint32, *entry]) {
 			for id, e := range entries {
-				if wanted(id, e) {
-					prefixes = append(prefixes, t.prefixOf(e))
+				p := t.prefixOf(e)
+				if (!within.IsValid() || within.Bits() <= p.Bits() && within.Contains(p.Addr())) && wanted(id, e) {
+					prefixes = append(prefixes, p)
 				}
 			}
 		})
@@ -97,12 +99,12 @@ func (t *Table) list(wanted func(uint32, *entry) bool, describe func([]View, uin
 }
 
 // Received yields the routes of the peers, as they arrived.
-func (t *Table) Received(peers ...*Peer) iter.Seq[View] {
+func (t *Table) Received(within netip.Prefix, peers ...*Peer) iter.Seq[View] {
 	theirs := func(r *route) bool {
 		from := t.sourceOf(r)
 		return from.state != dead && slices.Contains(peers, from.peer)
 	}
-	return t.list(func(_ uint32, e *entry) bool {
+	return t.list(within, func(_ uint32, e *entry) bool {
 		for r := range t.routesOf(e) {
 			if theirs(r) {
 				return true
@@ -121,7 +123,7 @@ func (t *Table) Received(peers ...*Peer) iter.Seq[View] {
 
 // Advertised yields the routes that the peer has been sent, with the attributes
 // that export gives them now.
-func (p *Peer) Advertised() iter.Seq[View] {
+func (p *Peer) Advertised(within netip.Prefix) iter.Seq[View] {
 	t := p.table
 	exportOf := func(id uint32, e *entry) *export {
 		if p.session != nil {
@@ -132,7 +134,7 @@ func (p *Peer) Advertised() iter.Seq[View] {
 		return nil
 	}
 	var out filter.Route
-	return t.list(func(id uint32, e *entry) bool { return exportOf(id, e) != nil }, func(views []View, id uint32, e *entry) []View {
+	return t.list(within, func(id uint32, e *entry) bool { return exportOf(id, e) != nil }, func(views []View, id uint32, e *entry) []View {
 		x, rank := exportOf(id, e), uint32(0)
 		if x == nil {
 			return views

@@ -21,6 +21,7 @@ type (
 
 const (
 	protocolBGP = model.PolicyTypes_INSTALL_PROTOCOL_TYPE_BGP
+	acceptRoute = model.RoutingPolicy_DefaultPolicyType_ACCEPT_ROUTE
 	ipv4        = model.BgpTypes_AFI_SAFI_TYPE_IPV4_UNICAST
 	ipv6        = model.BgpTypes_AFI_SAFI_TYPE_IPV6_UNICAST
 )
@@ -131,7 +132,7 @@ func (t *translator) redistribution(c *bgp.Config) error {
 			chain = &family.Static
 		}
 		connection := instance.TableConnection[key]
-		*chain = t.policies.chain(connection.ImportPolicy, connection.DefaultImportPolicy, false)
+		*chain = t.policies.chain(connection.ImportPolicy, connection.DefaultImportPolicy)
 	}
 	return nil
 }

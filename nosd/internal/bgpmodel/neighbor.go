@@ -101,10 +101,26 @@ func (t *translator) enables(l layers, family afiSafi, settings *familyModel) bo
 	return address(l.GetNeighborAddress()).Is4() == (family == ipv4)
 }
 
-// family returns nil for one that is off.
-func (t *translator) family(l layers, family afiSafi) (*bgp.NeighborFamily, error) {
+// familySettings merges the layers of a family. An iBGP neighbor accepts all
+// routes in a direction that has no policy at all: RFC 8212 is about eBGP.
+func (t *translator) familySettings(l layers, family afiSafi) *familyModel {
 	own, group := l.own.GetAfiSafi(family), l.group.GetAfiSafi(family)
 	settings := merge[familyModel](own, group)
+	apply := merge[model.NetworkInstance_Protocol_Bgp_Neighbor_AfiSafi_ApplyPolicy](
+		own.GetApplyPolicy(), l.own.GetApplyPolicy(), group.GetApplyPolicy(), l.group.GetApplyPolicy())
+	if t.internal(l) && len(apply.ImportPolicy) == 0 {
+		apply.DefaultImportPolicy = cmp.Or(apply.DefaultImportPolicy, acceptRoute)
+	}
+	if t.internal(l) && len(apply.ExportPolicy) == 0 {
+		apply.DefaultExportPolicy = cmp.Or(apply.DefaultExportPolicy, acceptRoute)
+	}
+	settings.ApplyPolicy = apply
+	return settings
+}
+
+// family returns nil for one that is off.
+func (t *translator) family(l layers, family afiSafi) (*bgp.NeighborFamily, error) {
+	settings := t.familySettings(l, family)
 	var limit, misplaced prefixLimit = settings.GetIpv4Unicast().GetPrefixLimit(), settings.GetIpv6Unicast().GetPrefixLimit()
 	if family == ipv6 {
 		limit, misplaced = misplaced, limit
@@ -115,11 +131,10 @@ func (t *translator) family(l layers, family afiSafi) (*bgp.NeighborFamily, erro
 	if !t.enables(l, family, settings) {
 		return nil, nil
 	}
-	apply := merge[model.NetworkInstance_Protocol_Bgp_Neighbor_ApplyPolicy](
-		own.GetApplyPolicy(), l.own.GetApplyPolicy(), group.GetApplyPolicy(), l.group.GetApplyPolicy())
+	apply := settings.ApplyPolicy
 	f := &bgp.NeighborFamily{
-		Import:       t.policies.chain(apply.ImportPolicy, apply.DefaultImportPolicy, t.internal(l)),
-		Export:       t.policies.chain(apply.ExportPolicy, apply.DefaultExportPolicy, t.internal(l)),
+		Import:       t.policies.chain(apply.ImportPolicy, apply.DefaultImportPolicy),
+		Export:       t.policies.chain(apply.ExportPolicy, apply.DefaultExportPolicy),
 		ReceivePaths: settings.GetAddPaths().GetReceive(),
 		PrefixLimit: bgp.PrefixLimit{
 			Max: limit.GetMaxPrefixes(), WarnPercent: limit.GetWarningThresholdPct(), WarnOnly: limit.GetPreventTeardown(),

@@ -46,13 +46,10 @@ var (
 // policies holds the policy definitions, by name.
 type policies map[string]policy.Policy
 
-// chain accepts everything if it is internal and nothing at all is configured.
-// RFC 8212 asks for rejection only over eBGP.
-func (p policies) chain(names []string, fallback model.E_RoutingPolicy_DefaultPolicyType, internal bool) policy.Chain {
-	unset := len(names) == 0 && fallback == model.RoutingPolicy_DefaultPolicyType_UNSET
+func (p policies) chain(names []string, fallback model.E_RoutingPolicy_DefaultPolicyType) policy.Chain {
 	return policy.Chain{
 		Policies:      each(names, func(name string) policy.Policy { return p[name] }),
-		DefaultAccept: fallback == model.RoutingPolicy_DefaultPolicyType_ACCEPT_ROUTE || unset && internal,
+		DefaultAccept: fallback == acceptRoute,
 	}
 }
 

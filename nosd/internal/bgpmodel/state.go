@@ -17,33 +17,37 @@ var states = [...]model.E_Neighbor_SessionState{
 }
 
 // State puts the speaker's state in out. The running configuration gives the
-// names of the network instance and the protocol.
+// names of things, and the settings that each neighbor inherits.
 func State(speaker *bgp.Speaker, running, out *model.Device) {
-	protocol := running.EnabledProtocol(protocolBGP)
-	if protocol.GetBgp() == nil {
+	t, protocol := newTranslator(running), running.EnabledProtocol(protocolBGP)
+	if t.bgp == nil {
 		return
 	}
 	b := out.GetOrCreateNetworkInstance(running.DefaultInstance().GetName()).GetOrCreateProtocol(protocolBGP, protocol.GetName()).GetOrCreateBgp()
 	g := b.GetOrCreateGlobal()
 	g.TotalPaths, g.TotalPrefixes = new(uint32), new(uint32)
 	for _, status := range speaker.Neighbors() {
-		n := b.GetOrCreateNeighbor(status.Address.String())
-		neighborState(n, &status)
-		familyState(g, n, ipv4, status.IPv4)
-		familyState(g, n, ipv6, status.IPv6)
+		name := status.Address.String()
+		if t.bgp.GetNeighbor(name) == nil {
+			continue // a commit is under way
+		}
+		l := t.layersOf(name)
+		b.GetOrCreateNeighborMap()[name] = l.neighborModel
+		l.hideSecrets()
+		neighborState(l.neighborModel, &status)
+		t.familyState(g, l, ipv4, status.IPv4)
+		t.familyState(g, l, ipv6, status.IPv6)
 	}
 	for _, status := range speaker.Caches() {
 		c := g.GetOrCreateRpkiCache(status.Address.Addr().String())
-		c.Connected, c.Records, c.Serial, c.LastError = &status.Connected, new(uint32(status.Records)), &status.Serial, text(status.LastError)
+		c.Connected, c.Records, c.Serial, c.LastError = &status.Connected, new(uint32(status.Records)), &status.Serial, model.NonZero(status.LastError)
 	}
 }
 
-// text leaves a leaf out if there is nothing to say.
-func text(s string) *string {
-	if s == "" {
-		return nil
+func (l layers) hideSecrets() {
+	if l.AuthPassword = nil; l.GetEnableBfd().GetAuthentication() != nil {
+		l.EnableBfd.Authentication.Key = nil
 	}
-	return &s
 }
 
 func neighborState(n *neighborModel, s *bgp.NeighborStatus) {
@@ -51,9 +55,9 @@ func neighborState(n *neighborModel, s *bgp.NeighborStatus) {
 	if s.PeerAS == s.LocalAS {
 		n.PeerType = model.BgpTypes_PeerType_INTERNAL
 	}
-	n.SessionState, n.EstablishedTransitions, n.LastError = states[s.State], &s.Transitions, text(s.LastError)
+	n.SessionState, n.EstablishedTransitions, n.LastError = states[s.State], &s.Transitions, model.NonZero(s.LastError)
 	if s.Transitions > 0 {
-		n.LastEstablished = new(uint64(s.Since.UnixNano()))
+		n.LastEstablished = model.Time(s.Since)
 	}
 	sent, received := n.GetOrCreateMessages().GetOrCreateSent(), n.GetOrCreateMessages().GetOrCreateReceived()
 	sent.UPDATE, sent.NOTIFICATION = &s.Sent.Updates, &s.Sent.Notifications
@@ -86,12 +90,13 @@ func sessionState(n *neighborModel, s *bgp.NeighborStatus) {
 	add(s.Capabilities.AddPath, model.BgpTypes_BGP_CAPABILITY_ADD_PATHS)
 }
 
-func familyState(g *model.NetworkInstance_Protocol_Bgp_Global, n *neighborModel, family afiSafi, s *bgp.FamilyStatus) {
+func (t *translator) familyState(g *model.NetworkInstance_Protocol_Bgp_Global, l layers, family afiSafi, s *bgp.FamilyStatus) {
 	if s == nil {
 		return
 	}
-	f, accepted, best := n.GetOrCreateAfiSafi(family), uint32(s.Accepted), uint32(s.Best)
-	f.Active = &s.Active
+	f, accepted, best := t.familySettings(l, family), uint32(s.Accepted), uint32(s.Best)
+	l.GetOrCreateAfiSafiMap()[family] = f
+	f.AfiSafiName, f.Enabled, f.Active = family, new(true), &s.Active
 	p := f.GetOrCreatePrefixes()
 	p.ReceivedPrePolicy, p.Received, p.Installed, p.Sent = new(uint32(s.Received)), &accepted, &best, new(uint32(s.Advertised))
 	if family == ipv4 {
