@@ -105,11 +105,12 @@ const (
 	// CoreEtherType is that of messages between the routers of a core: the
 	// second of IEEE 802's local experimental EtherTypes.
 	CoreEtherType = 0x88b6
+	// CoreVersion is the first byte of each such message.
+	CoreVersion = 1
 )
 
 // The layout of a notification's frame, which docs/notifications.md describes.
 const (
-	coreVersion      = 1
 	notificationType = 1
 	notificationHops = 255
 	notificationSize = 60 // the shortest Ethernet frame
@@ -124,12 +125,16 @@ const (
 	downAt      = 26
 )
 
+// CoreHeader returns the Ethernet header of a router's messages to the core.
+func CoreHeader(sender RouterID) []byte {
+	return binary.BigEndian.AppendUint16([]byte{0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0x02, 'n', 'o', 's', 'd', byte(sender)}, CoreEtherType)
+}
+
 // Frame returns the Ethernet frame in which the origin sends n.
 func (n Notification) Frame() []byte {
 	frame := make([]byte, notificationSize)
-	copy(frame, []byte{0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0x02, 'n', 'o', 's', 'd', byte(n.Origin)})
-	binary.BigEndian.PutUint16(frame[etherTypeAt:], CoreEtherType)
-	frame[versionAt], frame[typeAt], frame[hopLimitAt] = coreVersion, notificationType, notificationHops
+	copy(frame, CoreHeader(n.Origin))
+	frame[versionAt], frame[typeAt], frame[hopLimitAt] = CoreVersion, notificationType, notificationHops
 	frame[senderAt], frame[originAt] = byte(n.Origin), byte(n.Origin)
 	binary.BigEndian.PutUint32(frame[sequenceAt:], n.Sequence)
 	copy(frame[downAt:], n.Down[:])
@@ -139,7 +144,7 @@ func (n Notification) Frame() []byte {
 // ParseNotification reads a frame, and tells which router sent it over its last link.
 func ParseNotification(frame []byte) (n Notification, sender RouterID, err error) {
 	if len(frame) < downAt+len(n.Down) || binary.BigEndian.Uint16(frame[etherTypeAt:]) != CoreEtherType ||
-		frame[versionAt] != coreVersion || frame[typeAt] != notificationType || frame[originAt] == 0 || frame[hopLimitAt] == 0 {
+		frame[versionAt] != CoreVersion || frame[typeAt] != notificationType || frame[originAt] == 0 || frame[hopLimitAt] == 0 {
 		return n, 0, errors.New("malformed notification")
 	}
 	n = Notification{RouterID(frame[originAt]), binary.BigEndian.Uint32(frame[sequenceAt:]), RouterSet(frame[downAt:])}

@@ -390,6 +390,146 @@ type bpfPortKey struct {
 	Vlan    uint32
 }
 
+type bpfPvCode uint32
+
+const (
+	bpfPvCodePV_DROP_MALFORMED     bpfPvCode = 40
+	bpfPvCodePV_DROP_OLD           bpfPvCode = 41
+	bpfPvCodePV_DROP_BUSY          bpfPvCode = 42
+	bpfPvCodePV_DROP_EXPORT_POLICY bpfPvCode = 43
+	bpfPvCodePV_EVENT_CHANGED      bpfPvCode = 40
+)
+
+type bpfPvFlag uint32
+
+const (
+	bpfPvFlagPV_ASKS       bpfPvFlag = 1
+	bpfPvFlagPV_START_WAVE bpfPvFlag = 128
+)
+
+type bpfPvLimit uint32
+
+const (
+	bpfPvLimitPV_ROUTERS    bpfPvLimit = 64
+	bpfPvLimitPV_EXITS      bpfPvLimit = 256
+	bpfPvLimitPV_DEAD_TICKS bpfPvLimit = 10
+	bpfPvLimitPV_EXIT_BASE  bpfPvLimit = 256
+)
+
+type bpfPvMessage struct {
+	_      structs.HostLayout
+	Vector struct {
+		_            structs.HostLayout
+		Version      uint8
+		Type         uint8
+		Sender       uint8
+		Flags        uint8
+		Sequence     uint32
+		WaveOrigin   uint8
+		Unused       [3]uint8
+		WaveSequence uint32
+		Through      [64]uint64
+		Ways         [64]uint32
+	}
+	_ [248]byte
+}
+
+type bpfPvOfferMessage struct {
+	_        structs.HostLayout
+	Version  uint8
+	Type     uint8
+	Sender   uint8
+	Origin   uint8
+	Sequence uint32
+	Offers   struct {
+		_  structs.HostLayout
+		Of [256]struct {
+			_            structs.HostLayout
+			Check        uint16
+			Relationship uint8
+			Length       uint8
+		}
+	}
+}
+
+type bpfPvOffers struct {
+	_  structs.HostLayout
+	Of [256]struct {
+		_            structs.HostLayout
+		Check        uint16
+		Relationship uint8
+		Length       uint8
+	}
+}
+
+type bpfPvSeed struct {
+	_     structs.HostLayout
+	Self  uint32
+	Exits uint32
+	Links [64]struct {
+		_    structs.HostLayout
+		Mac  [6]uint8
+		Port uint16
+	}
+	Costs      [64]uint16
+	Checks     [256]uint16
+	Restricted [1024]uint8
+}
+
+type bpfPvState struct {
+	_         structs.HostLayout
+	Lock      uint64
+	Vectors   uint64
+	Offers    uint64
+	Changes   uint64
+	Sequence  uint32
+	Announced uint32
+	Paths     [64]struct {
+		_       structs.HostLayout
+		Through uint64
+		Cost    uint32
+		First   uint8
+		Last    uint8
+		Unused  uint16
+	}
+	Exits [256]struct {
+		_            structs.HostLayout
+		Router       uint8
+		Relationship uint8
+		Length       uint8
+		Unused       uint8
+	}
+	Peers [64]struct {
+		_              structs.HostLayout
+		OfferedAt      uint64
+		VectorSequence uint32
+		WaveSequence   uint32
+		OfferSequence  uint32
+		Missed         uint32
+	}
+}
+
+type bpfPvType uint32
+
+const (
+	bpfPvTypePV_TYPE_VECTOR bpfPvType = 2
+	bpfPvTypePV_TYPE_OFFERS bpfPvType = 3
+)
+
+type bpfPvVector struct {
+	_            structs.HostLayout
+	Version      uint8
+	Type         uint8
+	Sender       uint8
+	Flags        uint8
+	Sequence     uint32
+	WaveOrigin   uint8
+	Unused       [3]uint8
+	WaveSequence uint32
+	Through      [64]uint64
+	Ways         [64]uint32
+}
+
 type bpfScratch struct {
 	_         structs.HostLayout
 	Exception struct {
@@ -479,6 +619,10 @@ const (
 	bpfMapPortHints            = "port_hints"
 	bpfMapPortIds              = "port_ids"
 	bpfMapPorts                = "ports"
+	bpfMapPvOffers             = "pv_offers"
+	bpfMapPvScratch            = "pv_scratch"
+	bpfMapPvSeed               = "pv_seed"
+	bpfMapPvState              = "pv_state"
 	bpfMapRoot4                = "root4"
 	bpfMapRoot6                = "root6"
 	bpfMapScratch              = "scratch"
@@ -502,6 +646,12 @@ const (
 	bpfVarExportNotifyDrop     = "export_notify_drop"
 	bpfVarExportNotifyEvent    = "export_notify_event"
 	bpfVarExportPortFlag       = "export_port_flag"
+	bpfVarExportPvCode         = "export_pv_code"
+	bpfVarExportPvFlag         = "export_pv_flag"
+	bpfVarExportPvLimit        = "export_pv_limit"
+	bpfVarExportPvOfferMessage = "export_pv_offer_message"
+	bpfVarExportPvType         = "export_pv_type"
+	bpfVarExportPvVector       = "export_pv_vector"
 	bpfVarExportTrie           = "export_trie"
 	bpfVarOffline              = "offline"
 )
@@ -585,6 +735,10 @@ type bpfMapSpecs struct {
 	PortHints    *ebpf.MapSpec `ebpf:"port_hints"`
 	PortIds      *ebpf.MapSpec `ebpf:"port_ids"`
 	Ports        *ebpf.MapSpec `ebpf:"ports"`
+	PvOffers     *ebpf.MapSpec `ebpf:"pv_offers"`
+	PvScratch    *ebpf.MapSpec `ebpf:"pv_scratch"`
+	PvSeed       *ebpf.MapSpec `ebpf:"pv_seed"`
+	PvState      *ebpf.MapSpec `ebpf:"pv_state"`
 	Root4        *ebpf.MapSpec `ebpf:"root4"`
 	Root6        *ebpf.MapSpec `ebpf:"root6"`
 	Scratch      *ebpf.MapSpec `ebpf:"scratch"`
@@ -613,6 +767,12 @@ type bpfVariableSpecs struct {
 	ExportNotifyDrop     *ebpf.VariableSpec `ebpf:"export_notify_drop"`
 	ExportNotifyEvent    *ebpf.VariableSpec `ebpf:"export_notify_event"`
 	ExportPortFlag       *ebpf.VariableSpec `ebpf:"export_port_flag"`
+	ExportPvCode         *ebpf.VariableSpec `ebpf:"export_pv_code"`
+	ExportPvFlag         *ebpf.VariableSpec `ebpf:"export_pv_flag"`
+	ExportPvLimit        *ebpf.VariableSpec `ebpf:"export_pv_limit"`
+	ExportPvOfferMessage *ebpf.VariableSpec `ebpf:"export_pv_offer_message"`
+	ExportPvType         *ebpf.VariableSpec `ebpf:"export_pv_type"`
+	ExportPvVector       *ebpf.VariableSpec `ebpf:"export_pv_vector"`
 	ExportTrie           *ebpf.VariableSpec `ebpf:"export_trie"`
 	Offline              *ebpf.VariableSpec `ebpf:"offline"`
 }
@@ -667,6 +827,10 @@ type bpfMaps struct {
 	PortHints    *ebpf.Map `ebpf:"port_hints"`
 	PortIds      *ebpf.Map `ebpf:"port_ids"`
 	Ports        *ebpf.Map `ebpf:"ports"`
+	PvOffers     *ebpf.Map `ebpf:"pv_offers"`
+	PvScratch    *ebpf.Map `ebpf:"pv_scratch"`
+	PvSeed       *ebpf.Map `ebpf:"pv_seed"`
+	PvState      *ebpf.Map `ebpf:"pv_state"`
 	Root4        *ebpf.Map `ebpf:"root4"`
 	Root6        *ebpf.Map `ebpf:"root6"`
 	Scratch      *ebpf.Map `ebpf:"scratch"`
@@ -707,6 +871,10 @@ func (m *bpfMaps) Close() error {
 		m.PortHints,
 		m.PortIds,
 		m.Ports,
+		m.PvOffers,
+		m.PvScratch,
+		m.PvSeed,
+		m.PvState,
 		m.Root4,
 		m.Root6,
 		m.Scratch,
@@ -736,6 +904,12 @@ type bpfVariables struct {
 	ExportNotifyDrop     *ebpf.Variable `ebpf:"export_notify_drop"`
 	ExportNotifyEvent    *ebpf.Variable `ebpf:"export_notify_event"`
 	ExportPortFlag       *ebpf.Variable `ebpf:"export_port_flag"`
+	ExportPvCode         *ebpf.Variable `ebpf:"export_pv_code"`
+	ExportPvFlag         *ebpf.Variable `ebpf:"export_pv_flag"`
+	ExportPvLimit        *ebpf.Variable `ebpf:"export_pv_limit"`
+	ExportPvOfferMessage *ebpf.Variable `ebpf:"export_pv_offer_message"`
+	ExportPvType         *ebpf.Variable `ebpf:"export_pv_type"`
+	ExportPvVector       *ebpf.Variable `ebpf:"export_pv_vector"`
 	ExportTrie           *ebpf.Variable `ebpf:"export_trie"`
 	Offline              *ebpf.Variable `ebpf:"offline"`
 }

@@ -149,8 +149,8 @@ INLINE u64 now(void)
 	return h ? h->now : bpf_ktime_get_ns();
 }
 
-// The values are those of asic.Action.
-enum action { ACTION_FORWARD = 1, ACTION_GLEAN, ACTION_LOCAL, ACTION_DISCARD, ACTION_TO_ROUTER };
+// The values are those of asic.Action, but for the last, which only stage 2 sets.
+enum action { ACTION_FORWARD = 1, ACTION_GLEAN, ACTION_LOCAL, ACTION_DISCARD, ACTION_TO_ROUTER, ACTION_FORBID };
 
 struct next_hop {
 	u8 mac[ETH_ALEN];

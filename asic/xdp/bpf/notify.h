@@ -42,6 +42,18 @@ struct heard {
 };
 TABLE(origins, struct heard, 256);
 
+INLINE bool still_holds(const struct heard *heard, u64 time)
+{
+	return heard->origin && (s64)(time - heard->arrived) <= (s64)NOTIFICATION_HOLD;
+}
+
+// notified_down tells whether a router has reported its link to a neighbor down.
+INLINE bool notified_down(u8 router, u8 neighbor)
+{
+	const struct heard *last = at(&origins, router);
+	return last && last->down[neighbor / 8] & 0x80 >> neighbor % 8 && still_holds(last, now());
+}
+
 // accept_notification remembers and reports a notification, unless it is old.
 // Two processors may both accept one, which costs only a second flood that
 // every neighbor drops.
@@ -56,8 +68,7 @@ INLINE bool accept_notification(const struct notification *n)
 	heard.sequence = bpf_ntohl(n->sequence);
 	heard.arrived = now();
 	heard.origin = n->origin;
-	bool holds = last->origin && (s64)(heard.arrived - last->arrived) <= (s64)NOTIFICATION_HOLD;
-	if (holds && (s32)(heard.sequence - last->sequence) <= 0)
+	if (still_holds(last, heard.arrived) && (s32)(heard.sequence - last->sequence) <= 0)
 		return false;
 	__builtin_memcpy(heard.down, n->down, sizeof(heard.down));
 	*last = heard;

@@ -62,6 +62,8 @@ INLINE int act(struct xdp_md *ctx, struct packet *p)
 		return punt(ctx, p);
 	case ACTION_DISCARD:
 		return drop(p, DROP_DISCARD);
+	case ACTION_FORBID:
+		return drop(p, PV_DROP_EXPORT_POLICY);
 	default:
 		return drop(p, DROP_NO_NEXT_HOP);
 	}
@@ -76,8 +78,6 @@ INLINE int route(struct xdp_md *ctx, struct packet *p)
 		raise_exception(ctx, p, EXCEPTION_NO_ROUTE, 0);
 		return drop(p, DROP_NO_ROUTE);
 	}
-	if (p->features & FEATURE_PATHVECTOR)
-		STAGE(pathvector_exit(ctx, p));
 	if (p->features & FEATURE_BLINK)
 		blink(ctx, p);
 	return stage2(p) ? act(ctx, p) : drop(p, DROP_NO_NEXT_HOP);

@@ -24,10 +24,6 @@ import (
 // refreshInterval lets two refreshes in a row be lost within the hold time.
 const refreshInterval = time.Second
 
-// copyGaps separate the copies of a change. They widen, so that one burst of
-// loss is unlikely to take all of them.
-var copyGaps = [...]time.Duration{time.Millisecond, 3 * time.Millisecond, 12 * time.Millisecond}
-
 // View is what is known of the core's links. It is immutable.
 type View struct {
 	// Down holds, for each router that has lost links, this one included, the
@@ -54,8 +50,7 @@ type Service struct {
 	config         Config
 	core           *asic.Core // as the data plane has it; nil if in doubt
 	own            asic.Notification
-	copies         int // of own since it last changed
-	nextSend       time.Time
+	copies         Copies // of own
 	failing        bool
 	heard          map[asic.RouterID]asic.Heard
 	view           View
@@ -184,17 +179,18 @@ func (s *Service) settle(now time.Time) {
 	}
 	err := s.program()
 	if down := s.lostLinks(); down != s.own.Down || s.own.Origin != s.config.Router {
-		s.own.Origin, s.own.Down, s.copies, s.nextSend = s.config.Router, down, 0, now
+		s.own.Origin, s.own.Down = s.config.Router, down
+		s.copies.Restart(now)
 	}
 	if s.config.Router != 0 {
-		if !now.Before(s.nextSend) {
-			err = errors.Join(err, s.send(now))
+		if s.copies.Due(now, refreshInterval) {
+			err = errors.Join(err, s.send())
 			if err != nil && !s.failing {
 				s.log.Warn("cannot send failure notifications", "error", err)
 			}
 			s.failing = err != nil
 		}
-		s.timer.Reset(time.Until(s.nextSend))
+		s.timer.Reset(time.Until(s.copies.Next()))
 	}
 	maps.DeleteFunc(s.heard, func(_ asic.RouterID, h asic.Heard) bool { return now.Sub(h.Arrived) > asic.NotificationHold })
 	s.publish(now)
@@ -232,15 +228,10 @@ func (s *Service) lostLinks() (down asic.RouterSet) {
 
 // send gives each copy a number of its own. Copies of one number would end at
 // the first router, and protect only the first link from loss.
-func (s *Service) send(now time.Time) error {
+func (s *Service) send() error {
 	s.own.Sequence++
 	if floor := bootMilliseconds(); asic.Newer(floor, s.own.Sequence) {
 		s.own.Sequence = floor
-	}
-	s.nextSend = now.Add(refreshInterval)
-	if s.copies < len(copyGaps) {
-		s.nextSend = now.Add(copyGaps[s.copies])
-		s.copies++
 	}
 	s.sent++
 	return s.device.Notify(s.own)
