@@ -6767,6 +6767,7 @@ func (*Features_Swift_Burst) ΛBelongingModule() string {
 // Features_Swift_Neighbor represents the /nosd/features/swift/neighbors/neighbor YANG schema element.
 type Features_Swift_Neighbor struct {
 	Address *string                                  `path:"state/address|address" module:"nosd/nosd|nosd" shadow-path:"address" shadow-module:"nosd"`
+	Bursts  *uint64                                  `path:"state/bursts" module:"nosd/nosd"`
 	Link    map[string]*Features_Swift_Neighbor_Link `path:"links/link" module:"nosd/nosd"`
 	Phase   E_Neighbor_Phase                         `path:"state/phase" module:"nosd/nosd"`
 	Routes  *uint32                                  `path:"state/routes" module:"nosd/nosd"`
@@ -6865,6 +6866,22 @@ func (t *Features_Swift_Neighbor) GetAddress() string {
 		return ""
 	}
 	return *t.Address
+}
+
+// GetBursts retrieves the value of the leaf Bursts from the Features_Swift_Neighbor
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Bursts is set, it can
+// safely use t.GetBursts() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Bursts == nil' before retrieving the leaf's value.
+func (t *Features_Swift_Neighbor) GetBursts() uint64 {
+	if t == nil || t.Bursts == nil {
+		return 0
+	}
+	return *t.Bursts
 }
 
 // GetPhase retrieves the value of the leaf Phase from the Features_Swift_Neighbor
@@ -15893,8 +15910,8 @@ type Plugin struct {
 	Path        *string  `path:"config/path" module:"nosd/nosd" shadow-path:"state/path" shadow-module:"nosd/nosd"`
 	Pid         *uint32  `path:"state/pid" module:"nosd/nosd"`
 	Report      *string  `path:"state/report" module:"nosd/nosd"`
-	Restarts    *uint32  `path:"state/restarts" module:"nosd/nosd"`
-	Resyncs     *uint32  `path:"state/resyncs" module:"nosd/nosd"`
+	Restarts    *uint64  `path:"state/restarts" module:"nosd/nosd"`
+	Resyncs     *uint64  `path:"state/resyncs" module:"nosd/nosd"`
 	Running     *bool    `path:"state/running" module:"nosd/nosd"`
 	Settings    *string  `path:"config/settings" module:"nosd/nosd" shadow-path:"state/settings" shadow-module:"nosd/nosd"`
 	Sha256      *string  `path:"config/sha256" module:"nosd/nosd" shadow-path:"state/sha256" shadow-module:"nosd/nosd"`
@@ -16059,7 +16076,7 @@ func (t *Plugin) GetReport() string {
 // safely use t.GetRestarts() to retrieve the value. In the case that the
 // caller has different actions based on whether the leaf is set or unset, it
 // should use 'if t.Restarts == nil' before retrieving the leaf's value.
-func (t *Plugin) GetRestarts() uint32 {
+func (t *Plugin) GetRestarts() uint64 {
 	if t == nil || t.Restarts == nil {
 		return 0
 	}
@@ -16075,7 +16092,7 @@ func (t *Plugin) GetRestarts() uint32 {
 // safely use t.GetResyncs() to retrieve the value. In the case that the
 // caller has different actions based on whether the leaf is set or unset, it
 // should use 'if t.Resyncs == nil' before retrieving the leaf's value.
-func (t *Plugin) GetResyncs() uint32 {
+func (t *Plugin) GetResyncs() uint64 {
 	if t == nil || t.Resyncs == nil {
 		return 0
 	}

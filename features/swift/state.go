@@ -101,7 +101,7 @@ func (p *plugin) neighborState(n *neighbor) object {
 			}))
 		}
 	}
-	e := entry("address", object{"address": n.addr, "routes": n.Len(), "phase": n.phase()})
+	e := entry("address", object{"address": n.addr, "routes": n.Len(), "bursts": strconv.Itoa(n.bursts), "phase": n.phase()})
 	e["links"] = object{"link": links}
 	return e
 }

@@ -73,6 +73,7 @@ type neighbor struct {
 	inferred, observed reroute
 	settling           []*reroute
 	lastHeard          time.Time
+	bursts             int
 }
 
 // Check reports what is wrong with SWIFT's subtree of a configuration.
@@ -246,6 +247,7 @@ func (p *plugin) burstChanged(n *neighbor, b infer.Burst) {
 		}
 		n.inferred, n.observed = reroute{}, reroute{}
 	case b.Inferences == 0:
+		n.bursts++
 		slog.Info("burst started", "neighbor", n.addr)
 	default:
 		n.inferred = inferredFrom(b)

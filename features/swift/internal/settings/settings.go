@@ -39,7 +39,7 @@ func Parse(subtree []byte) (Settings, error) {
 	}
 	if len(subtree) > 0 {
 		if err := json.Unmarshal(subtree, &tree); err != nil {
-			return s, fmt.Errorf("swift: %w", err)
+			return s, err
 		}
 	}
 	for leaf, value := range map[string]any{
@@ -64,15 +64,12 @@ func Parse(subtree []byte) (Settings, error) {
 	} {
 		if text, set := tree.Config[leaf]; set {
 			if err := json.Unmarshal(text, value); err != nil {
-				return s, fmt.Errorf("swift: %s: %w", leaf, err)
+				return s, fmt.Errorf("%s: %w", leaf, err)
 			}
 		}
 	}
 	slices.Sort(s.Plausible)
-	if err := s.check(); err != nil {
-		return s, fmt.Errorf("swift: %w", err)
-	}
-	return s, nil
+	return s, s.check()
 }
 
 // check covers what the model's ranges cannot say, and what the algorithm
