@@ -66,7 +66,11 @@ func (m *Manager) configure(config []Interface) error {
 		}
 	}
 	wanted := ownershipOf(config)
+	wanted.Found = m.owned.asFound(config, links)
 	if err := m.release(links, m.owned.without(wanted)); err != nil {
+		return err
+	}
+	if err := m.giveBack(links, wanted.Found); err != nil {
 		return err
 	}
 	// Recorded first: after a crash, what was half done is still known to be ours.
@@ -182,6 +186,26 @@ func (m *Manager) release(links map[string]netlink.Link, gone ownership) error {
 			if err := m.kernel.LinkDel(vlan); err != nil {
 				return fmt.Errorf("interface %q: remove the VLAN: %w", name, err)
 			}
+		}
+	}
+	return nil
+}
+
+// giveBack puts back the settings that the configuration no longer overrides.
+func (m *Manager) giveBack(links map[string]netlink.Link, kept map[string]linkSettings) error {
+	for name, found := range m.owned.Found {
+		link := links[name]
+		still, configured := kept[name]
+		var err error
+		switch {
+		case link == nil:
+		case !configured:
+			err = m.setLink(Interface{MTU: found.MTU, Enabled: found.Up}, link)
+		case found.MTU != 0 && still.MTU == 0:
+			err = m.kernel.LinkSetMTU(link, found.MTU)
+		}
+		if err != nil {
+			return fmt.Errorf("interface %q: %w", name, err)
 		}
 	}
 	return nil

@@ -1,15 +1,19 @@
 package ports
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
+	"net"
 	"net/netip"
 	"os"
 	"path/filepath"
 	"reflect"
 	"slices"
+
+	"github.com/vishvananda/netlink"
 
 	"github.com/nosd-router/nosd/internal/atomicfile"
 )
@@ -26,6 +30,34 @@ type ownership struct {
 	Version   int                       `json:"version"`
 	Addresses map[string][]netip.Prefix `json:"addresses"`
 	VLANs     []string                  `json:"vlans"`
+	// Found is how each interface was before it was configured, so that undoing a
+	// change undoes all of it.
+	Found map[string]linkSettings `json:"found,omitempty"`
+}
+
+// linkSettings has an MTU only while the configuration overrides it.
+type linkSettings struct {
+	MTU int  `json:"mtu,omitempty"`
+	Up  bool `json:"up"`
+}
+
+// asFound carries Found over to a configuration, and adds what that is about to
+// override.
+func (o ownership) asFound(config []Interface, links map[string]netlink.Link) map[string]linkSettings {
+	found := map[string]linkSettings{}
+	for _, c := range config {
+		s, known := o.Found[c.Name]
+		if link := links[c.Name]; link != nil && c.VLAN == 0 {
+			if !known {
+				s.Up = link.Attrs().Flags&net.FlagUp != 0
+			}
+			if s.MTU = cmp.Or(s.MTU, link.Attrs().MTU); c.MTU == 0 {
+				s.MTU = 0
+			}
+			found[c.Name] = s
+		}
+	}
+	return found
 }
 
 func ownershipOf(config []Interface) ownership {
