@@ -131,14 +131,13 @@ func TestSetThatFailsInTheASICLeavesTheOldState(t *testing.T) {
 		request += edit("update", staticPath(fmt.Sprintf("10.1.%d.0/24", i)), `"DROP"`)
 	}
 	for _, failure := range []error{errors.New("parity error"), fake.ErrLost} {
-		written, failed := device.Writes(fake.Routes), false
+		written := device.Writes(fake.Routes)
+		// One route in the middle fails, for as long as the new MTU is in force.
 		device.SetFault(func(_ fake.Table, key any) error {
-			// A lost write is a passing fault, and a refused entry a lasting one.
-			if key != netip.MustParsePrefix("10.1.4.0/24") || failed && errors.Is(failure, fake.ErrLost) {
-				return nil
+			if key == netip.MustParsePrefix("10.1.4.0/24") && must(net.InterfaceByName("eth0")).MTU == 1400 {
+				return failure
 			}
-			failed = true
-			return failure
+			return nil
 		})
 		_, err := h.set(request)
 		wantCode(t, failure.Error(), err, codes.Aborted)

@@ -1,11 +1,15 @@
 package gnmi_test
 
 import (
+	"errors"
 	"fmt"
 	"os/exec"
+	"regexp"
 	"strings"
 	"testing"
 
+	"github.com/openconfig/gnmi/cache"
+	"github.com/openconfig/gnmi/ctree"
 	"google.golang.org/protobuf/encoding/prototext"
 
 	"github.com/nosd-router/nosd/internal/client"
@@ -86,6 +90,8 @@ func TestReferenceCLI(t *testing.T) {
 	await(defined, "renamed", 1)
 }
 
+// gnmi_collector 0.14.1 never adds its targets to its own cache, so it cannot be
+// asked what it has. This test reads its log, and the next one feeds such a cache.
 func TestReferenceCollectorStreamsFromTwoDaemons(t *testing.T) {
 	t.Parallel()
 	station, ca := labtest.New(t).Host("station"), issue(t, nil, "ca")
@@ -97,27 +103,49 @@ func TestReferenceCollectorStreamsFromTwoDaemons(t *testing.T) {
 		config += fmt.Sprintf(`target {key: %q value {addresses: %q request: "all" credentials {username: "reader" password: "reader's secret"}}}`, r.Node.Name, address)
 	}
 	id := issue(t, ca, "collector")
-	station.Start(tool(t, "gnmi_collector"), "-logtostderr", "-port", "9340", "-cert_file", id.certFile, "-key_file", id.keyFile,
+	collector := station.Start(tool(t, "gnmi_collector"), "-logtostderr", "-v=2", "-port", "9340", "-cert_file", id.certFile, "-key_file", id.keyFile,
 		"-config_file", station.WriteFile("collector.cfg", []byte(config)))
 
-	cli := tool(t, "gnmi_cli")
-	await := func(r *router.Router, query, want string) {
-		station.Lab.Await("the collector to have "+want, func() error {
-			cmd := []string{"-logtostderr", "-address", "127.0.0.1:9340", "-ca_crt", ca.certFile, "-target", r.Node.Name, "-query", "openconfig/" + query}
-			if out, err := station.Exec(cli, cmd...); err != nil || !strings.Contains(out, want) {
-				return fmt.Errorf("it has %s (%w)", out, err)
+	await := func(r *router.Router, leaf, value string) {
+		update := regexp.MustCompile(`target:"` + r.Node.Name + `".*name:"` + leaf + `"}} +val:{json_val:"\\"` + value + `\\""`)
+		station.Lab.Await(fmt.Sprint("the collector to log ", update), func() error {
+			if !update.MatchString(collector.Output()) {
+				return errors.New("it has not")
 			}
 			return nil
 		})
 	}
 	for _, r := range routers {
-		await(r, "system/config/hostname", r.Node.Name)
-		await(r, "interfaces/interface/eth0/state/oper-status", "UP")
+		await(r, "hostname", r.Node.Name)
+		await(r, "oper-status", "UP")
 	}
 	for _, r := range routers {
-		station.Lab.Check(connect(t, client.Options{StateDir: r.StateDir()}).Merge(t.Context(), hostname, []byte(`"new-`+r.Node.Name+`"`)))
+		station.Lab.Check(connect(t, client.Options{StateDir: r.StateDir()}).Merge(t.Context(), hostname, []byte(`"renamed"`)))
 	}
 	for _, r := range routers {
-		await(r, "system/config/hostname", "new-"+r.Node.Name)
+		await(r, "hostname", "renamed")
+	}
+}
+
+func TestReferenceCacheTakesUpdatesAndDeletes(t *testing.T) {
+	h := start(t)
+	store := cache.New([]string{"r1"})
+	cached := func(path ...string) (leaves int) {
+		h.check(store.Query("r1", append([]string{"openconfig"}, path...), func([]string, *ctree.Leaf, any) error {
+			leaves++
+			return nil
+		}))
+		return leaves
+	}
+	h.router.addRoutes(500)
+	s := h.subscribe(`prefix {target: "r1" origin: "openconfig"} encoding: PROTO ` + sub("/interfaces", "") + sub(ipv4Entry, ""))
+	for response := s.response(); !response.GetSyncResponse(); response = s.response() {
+		h.check(store.GnmiUpdate(response.GetUpdate()))
+	}
+	if cached("interfaces", "interface", "eth1") == 0 || cached("network-instances") != 3*500 {
+		t.Fatalf("the cache has %d leaves", cached())
+	}
+	for h.check(h.Delete(t.Context(), eth1)); cached("interfaces", "interface", "eth1") > 0; {
+		h.check(store.GnmiUpdate(s.response().GetUpdate()))
 	}
 }
