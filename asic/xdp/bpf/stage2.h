@@ -154,12 +154,13 @@ GLOBAL int first_good_path(struct packet *p, u32 avoid)
 	avoid |= around & 0xff;
 	if (!(avoid & 1) && take_group(p, tag->paths[0], NEED_GOOD))
 		return 0;
-	u32 detour = (around >> 8) % MAX_PATHS;
-	if (detour && !(avoid >> detour & 1) && try_group(p, tag->paths[detour], NEED_GOOD))
-		return detour;
-	for (int path = 1; path < MAX_PATHS; path++)
-		if (!(avoid >> path & 1) && try_group(p, tag->paths[path], NEED_GOOD))
+	// Calls may nest only eight deep, so this loop has take_group inlined.
+#pragma nounroll
+	for (u32 turn = 0; turn < MAX_PATHS; turn++) {
+		u32 path = turn ?: (around >> 8) % MAX_PATHS;
+		if (path && !(avoid >> path & 1) && take_group(p, tag->paths[path], NEED_GOOD))
 			return path;
+	}
 	return NO_PATH;
 }
 
