@@ -55,11 +55,11 @@ GLOBAL int pathvector_ingress(struct xdp_md *ctx, struct packet *p)
 
 // pathvector_resolve turns p->hop from ACTION_TO_ROUTER into ACTION_FORWARD, or
 // into ACTION_FORBID. It returns false if there is no path to p->hop.router.
-GLOBAL int pathvector_resolve(struct packet *p)
+INLINE bool pathvector_resolve(struct packet *p)
 {
 	const struct pv_seed *seed = at(&pv_seed, 0);
 	const struct pv_state *state = at(&pv_state, 0);
-	if (!p || !seed || !state)
+	if (!seed || !state)
 		return false;
 	u32 router = p->hop.router;
 	if (router > PV_EXIT_BASE) {
