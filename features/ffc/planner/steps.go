@@ -3,6 +3,7 @@ package planner
 import (
 	"context"
 	"fmt"
+	"math"
 	"slices"
 
 	"github.com/nosd-router/nosd/features/ffc"
@@ -22,25 +23,44 @@ func (p *planner) planSteps(ctx context.Context) error {
 	for _, f := range p.plan.Flows {
 		steady[f.FlowID] = min(steady[f.FlowID], f.Rate)
 	}
-	dips := func(stage ffc.Stage) bool {
-		return slices.ContainsFunc(stage.Flows, func(f ffc.Flow) bool { return f.Rate < steady[f.FlowID]-p.scale*1e-5 })
-	}
-	unguarded := p.plan.Unguarded
-	for n := 1; n < p.options.Steps && (n == 1 || slices.ContainsFunc(p.plan.Steps, dips)); n++ {
-		p.plan.Steps, p.plan.Unguarded = make([]ffc.Stage, n), slices.Clone(unguarded)
-		for i := range p.plan.Steps {
-			for _, f := range p.plan.Flows {
-				f.Tunnels = slices.Clone(f.Tunnels)
-				p.plan.Steps[i].Flows = append(p.plan.Steps[i].Flows, f)
-			}
-		}
+	target, best, leastDip := *p.plan, *p.plan, math.Inf(1)
+	noise := p.scale * 1e-5 * float64(len(target.Flows))
+	for n := 1; n < p.options.Steps && leastDip > noise; n++ {
+		p.plan.Steps, p.plan.Unguarded = copies(target.Flows, n), slices.Clone(target.Unguarded)
 		for _, priority := range p.priorities() {
 			if err := p.newModel(priority).solveSteps(ctx, steady); err != nil {
 				return err
 			}
 		}
+		dip := totalDip(p.plan.Steps, steady)
+		if dip > leastDip-noise {
+			break // more steps do not help
+		}
+		best, leastDip = *p.plan, dip
 	}
+	*p.plan = best
 	return nil
+}
+
+func copies(flows []ffc.Flow, n int) []ffc.Stage {
+	stages := make([]ffc.Stage, n)
+	for i := range stages {
+		for _, f := range flows {
+			f.Tunnels = slices.Clone(f.Tunnels)
+			stages[i].Flows = append(stages[i].Flows, f)
+		}
+	}
+	return stages
+}
+
+// totalDip adds up by how much the stages fall short of the steady rates.
+func totalDip(stages []ffc.Stage, steady map[ffc.FlowID]float64) (dip float64) {
+	for _, stage := range stages {
+		for _, f := range stage.Flows {
+			dip += max(0, steady[f.FlowID]-f.Rate)
+		}
+	}
+	return dip
 }
 
 func (m *model) solveSteps(ctx context.Context, steady map[ffc.FlowID]float64) error {
