@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -26,12 +27,15 @@ var columnByName = map[string]int{
 	"priority": priorityColumn,
 }
 
+var pointedThousands = regexp.MustCompile(`^[1-9]\d{0,2}\.\d{3}$`)
+
 // csvLayout says how one file is laid out.
 type csvLayout struct {
 	comma      rune
-	headerLine int    // 0 without a header
-	width      int    // the most fields that a row may have
-	position   [4]int // of each column, or -1
+	headerLine int      // 0 without a header
+	width      int      // the most fields that a row may have
+	position   [4]int   // of each column, or -1
+	ignored    []string // the header's other columns
 }
 
 func csvReader(text string, comma rune) *csv.Reader {
@@ -52,10 +56,12 @@ func detectLayout(text string) csvLayout {
 		}
 		for _, comma := range ";\t|," {
 			fields, _ := csvReader(line, comma).Read()
-			layout := csvLayout{comma, number, len(fields), [4]int{-1, -1, -1, -1}}
+			layout := csvLayout{comma: comma, headerLine: number, width: len(fields), position: [4]int{-1, -1, -1, -1}}
 			for i, field := range fields {
 				if column, ok := columnByName[strings.ToLower(strings.TrimSpace(field))]; ok && layout.position[column] < 0 {
 					layout.position[column] = i
+				} else if field != "" {
+					layout.ignored = append(layout.ignored, field)
 				}
 			}
 			if !slices.Contains(layout.position[:priorityColumn], -1) {
@@ -72,6 +78,9 @@ func detectLayout(text string) csvLayout {
 
 func (b *builder) csvDemands(text string) error {
 	layout := detectLayout(text)
+	if len(layout.ignored) > 0 {
+		b.Notes = append(b.Notes, fmt.Sprintf("the columns %.40q of the demands were ignored", layout.ignored))
+	}
 	// The lines up to the header are blanked, which keeps the line numbers.
 	parts := strings.SplitN(text+"\n", "\n", layout.headerLine+1)
 	r := csvReader(strings.Repeat("\n", layout.headerLine)+parts[len(parts)-1], layout.comma)
@@ -112,7 +121,10 @@ func (b *builder) csvRow(row []string, layout csvLayout) error {
 	if err != nil {
 		return err
 	}
-	priority, err := strconv.Atoi(cmp.Or(field(priorityColumn), "0"))
+	if layout.comma == ';' && pointedThousands.MatchString(field(demandColumn)) {
+		return fmt.Errorf("demand %q may be thousands, in a file with semicolons: write it without the point, or with another number of decimals", field(demandColumn))
+	}
+	priority, err := strconv.Atoi(strings.TrimSuffix(cmp.Or(field(priorityColumn), "0"), ".0"))
 	if err != nil {
 		return fmt.Errorf("priority %.40q is not a whole number", field(priorityColumn))
 	}

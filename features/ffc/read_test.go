@@ -83,6 +83,7 @@ func TestErrorsNameThePlace(t *testing.T) {
 		{yaml, "src,dst,demand\n", "demands: there are no demands"},
 		{yaml, "src,dst,demand\na,B,1", `line 2: the topology has no node "B"; did you mean "b"?`},
 		{yaml, "src;dst;demand\na;b;1,234", `line 2: demand "1,234" is not a plain number`},
+		{yaml, "src;dst;demand\na;b;1.234", `line 2: demand "1.234" may be thousands`},
 		{yaml, "src,dst,demand\na,b,1,234", "line 2: 4 fields, want at most 3"},
 		{yaml, "a,b,NaN", "line 1: demand NaN is not between"},
 		{yaml, "a,b,1,8", "priority 8 is not from 0 to 7"},
