@@ -12,3 +12,4 @@
 package model
 
 //go:generate sh generate.sh
+//go:generate go run ../internal/pathlist ../../docs/paths.md

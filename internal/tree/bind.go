@@ -188,7 +188,10 @@ func CompareText(a, b string) int {
 		return n
 	}
 	for a != "" && b != "" {
-		i, j := max(digits(a), 1), max(digits(b), 1)
+		i, j := digits(a), digits(b)
+		if i == 0 || j == 0 {
+			i, j = 1, 1
+		}
 		if order := cmp.Or(cmp.Compare(i, j), cmp.Compare(a[:i], b[:j])); order != 0 {
 			return order
 		}

@@ -242,6 +242,8 @@ func (t valueType) describe() string {
 		return "true or false"
 	case t.Kind == yang.Ydecimal64:
 		return "a number in " + t.Range.String()
+	case t.Kind == yang.Yuint64 && t.Range.Equal(yang.Uint64Range):
+		return "a whole number of 64 bits"
 	case t.Kind != yang.Ystring:
 		return "a whole number in " + t.Range.String()
 	}
@@ -268,6 +270,14 @@ func (s *Schema) Values() string {
 		words[i] = t.describe()
 	}
 	return strings.Join(words, " or ")
+}
+
+// Units returns the units of a leaf, or "".
+func (s *Schema) Units() string {
+	if leaf, ok := s.Entry.Node.(*yang.Leaf); ok && leaf.Units != nil {
+		return leaf.Units.Name
+	}
+	return s.Entry.Type.Units
 }
 
 func equalValues(a, b any) bool {
