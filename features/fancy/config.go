@@ -38,9 +38,8 @@ type milliseconds uint32
 
 func (m milliseconds) duration() time.Duration { return time.Duration(m) * time.Millisecond }
 
-const defaultLossThreshold = 0.01
-
-// parseConfig reads the subtree as RFC 7951 JSON. What is absent has its default.
+// parseConfig reads the subtree as RFC 7951 JSON. The daemon has filled in the
+// defaults.
 func parseConfig(subtree []byte) (config, error) {
 	var tree struct {
 		Config     config
@@ -51,16 +50,12 @@ func parseConfig(subtree []byte) (config, error) {
 			}
 		}
 	}
-	tree.Config = config{DedicatedInterval: 50, ZoomInterval: 200, Memory: 20 << 10, Depth: 3, Split: 2, RecoveryTime: 5000}
 	if err := json.Unmarshal(subtree, &tree); err != nil {
 		return config{}, fmt.Errorf("reading the configuration: %w", err)
 	}
 	c := tree.Config
 	c.enabled = map[string]interfaceConfig{}
 	for _, i := range tree.Interfaces.Interface {
-		if i.Config.LossThreshold == 0 {
-			i.Config.LossThreshold = defaultLossThreshold
-		}
 		if i.Config.Enabled {
 			c.enabled[i.Name] = i.Config
 		}
