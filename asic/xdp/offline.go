@@ -115,6 +115,12 @@ func (o *Offline) Process(port asic.PortID, frame []byte) (Result, error) {
 	return o.ProcessCut(port, frame, len(frame))
 }
 
+// Feed is ProcessCut for a caller that wants only the events.
+func (o *Offline) Feed(port asic.PortID, start []byte, length int) error {
+	_, err := o.ProcessCut(port, start, length)
+	return err
+}
+
 // ProcessCut is Process for the first bytes of a frame of the given length.
 func (o *Offline) ProcessCut(port asic.PortID, start []byte, length int) (Result, error) {
 	ifindex := offlineHostLink
