@@ -208,6 +208,11 @@ func (s *Speaker) applyNeighbors(p *plan) {
 		all[addr] = neighbor{n.Machine, c}
 	}
 	s.neighbors.Store(&all)
+	// The caller may remove BFD next. If the peer saw that first, it would end
+	// the session itself and never read our shutdown message.
+	for _, n := range old {
+		n.Settle()
+	}
 }
 
 func (s *Speaker) hostFor(addr netip.Addr) session.Host {

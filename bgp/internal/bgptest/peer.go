@@ -23,9 +23,10 @@ type Peer struct {
 
 	in *bufio.Reader
 
-	mu     sync.Mutex
-	routes map[netip.Prefix]string
-	err    error
+	mu       sync.Mutex
+	routes   map[netip.Prefix]string
+	complete bool
+	err      error
 }
 
 // New returns a peer that offers IPv4, four-byte AS numbers and no hold timer.
@@ -151,6 +152,7 @@ func (p *Peer) Collect(describe func(*wire.Attrs) string) {
 }
 
 func (p *Peer) apply(u *wire.Update, description string) {
+	p.complete = p.complete || u.EndOfRIB
 	for i := range u.Withdrawn {
 		for prefix := range u.Withdrawn[i].All() {
 			delete(p.routes, prefix)
@@ -176,6 +178,13 @@ func (p *Peer) Routes() map[netip.Prefix]string {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return maps.Clone(p.routes)
+}
+
+// Complete reports whether Collect has seen End-of-RIB.
+func (p *Peer) Complete() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.complete
 }
 
 // Err returns why Collect ended, if it has.

@@ -233,12 +233,14 @@ func (m *Machine) drop(c *conn, cause error) {
 	n, notify := errors.AsType[*wire.Notification](cause)
 	received, notified := errors.AsType[peerError](cause)
 	c.cancel()
-	m.workers.Go(func() { c.close(n) })
+	closed := make(chan struct{})
+	m.workers.Go(func() { c.close(n); close(closed) })
 	reason := cause.Error()
 	if notify {
 		reason = fmt.Sprintf("sent %v", n)
 	}
 	if c == m.current {
+		m.closed.Store(&closed)
 		m.endSession(reason, !notify && !notified)
 	} else {
 		m.opening = slices.DeleteFunc(m.opening, func(other *conn) bool { return other == c })

@@ -26,6 +26,8 @@ type Machine struct {
 	sent, received [wire.TypeRouteRefresh + 1]atomic.Uint64
 	malformed      atomic.Uint64
 	limits         atomic.Pointer[[wire.Families]Limit]
+	// closed is closed with the connection of the last session that ended.
+	closed atomic.Pointer[chan struct{}]
 
 	mu        sync.Mutex
 	published Status
@@ -245,6 +247,14 @@ func (m *Machine) Stop(n *wire.Notification, graceful bool) {
 		}
 		m.halt(n)
 	})
+}
+
+// Settle returns once the peer has taken the NOTIFICATION that ended its last
+// session, which is given a second.
+func (m *Machine) Settle() {
+	if closed := m.closed.Load(); closed != nil {
+		<-*closed
+	}
 }
 
 // Wait returns when a stopped Machine has closed its connections.
