@@ -74,10 +74,6 @@ func (c *Core) Apply(device *model.Device) error {
 	if err := c.FIB.Sync(); err != nil {
 		return fmt.Errorf("write to the data plane: %w", err)
 	}
-	if err := c.BFD.Apply(s.liveness.Sessions); err != nil {
-		return fmt.Errorf("BFD: %w", err)
-	}
-	c.detectors.Configure(s.liveness)
 
 	var peers []netip.Addr
 	for _, n := range s.bgp.Neighbors {
@@ -87,6 +83,11 @@ func (c *Core) Apply(device *model.Device) error {
 	if err := c.BGP.Apply(s.bgp); err != nil {
 		return fmt.Errorf("BGP: %w", err)
 	}
+	// BFD goes last, or a peer that is shut down would see that and miss the reason.
+	if err := c.BFD.Apply(s.liveness.Sessions); err != nil {
+		return fmt.Errorf("BFD: %w", err)
+	}
+	c.detectors.Configure(s.liveness)
 	c.BGPChanged.Notify()
 	c.BFDChanged.Notify()
 	return nil
