@@ -137,7 +137,7 @@ func (t Trace) Holds(prefix netip.Prefix, v Validator) bool {
 // A Compiler compiles chains. Prefix sets can be large and are often shared,
 // so it compiles those with the same slice of members only once.
 type Compiler struct {
-	ranges map[membersKey]*rangeTable
+	ranges map[membersKey]rangeTable
 }
 
 // Compile checks and compiles a chain. Its errors name the statement.

@@ -11,13 +11,15 @@ import (
 )
 
 type prefixSet struct {
-	ranges *rangeTable
+	ranges rangeTable
 	invert bool
 }
 
 // A rangeTable maps each member to the lengths that it, or any member that
 // covers it, allows. One longest-prefix match then decides.
-type rangeTable = bart.Table[lengths]
+type rangeTable interface {
+	LookupPrefix(netip.Prefix) (lengths, bool)
+}
 
 // lengths has a bit for each prefix length from 0 to 128.
 type lengths [3]uint64
@@ -46,15 +48,15 @@ func (c *Compiler) prefixSet(set *policy.Set[policy.PrefixRange]) (*prefixSet, e
 			return nil, err
 		}
 		if c.ranges == nil {
-			c.ranges = map[membersKey]*rangeTable{}
+			c.ranges = map[membersKey]rangeTable{}
 		}
 		c.ranges[key] = ranges
 	}
 	return &prefixSet{ranges: c.ranges[key], invert: set.Match == policy.MatchNone}, nil
 }
 
-func compileRanges(members []policy.PrefixRange) (*rangeTable, error) {
-	var own rangeTable
+func compileRanges(members []policy.PrefixRange) (rangeTable, error) {
+	var own bart.Table[lengths]
 	for _, m := range members {
 		switch {
 		case !m.Prefix.IsValid() || m.Prefix != m.Prefix.Masked():
@@ -68,7 +70,7 @@ func compileRanges(members []policy.PrefixRange) (*rangeTable, error) {
 		}
 		own.Insert(m.Prefix, allowed)
 	}
-	ranges := new(rangeTable)
+	ranges := new(bart.Table[lengths])
 	for prefix := range own.All() {
 		var allowed lengths
 		for _, inherited := range own.Supernets(prefix) {

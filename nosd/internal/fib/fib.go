@@ -10,6 +10,7 @@
 package fib
 
 import (
+	"iter"
 	"net/netip"
 	"sync"
 	"sync/atomic"
@@ -64,7 +65,7 @@ type FIB struct {
 	prefixes prefixmap.Map[entry]
 	specials map[netip.Prefix]*special
 	// inheritors are the monitored prefixes that have no route of their own.
-	inheritors bart.Lite
+	inheritors prefixTrie
 	families   [2]family
 	// queue has the prefixes that may need writing.
 	queue   []netip.Prefix
@@ -72,11 +73,21 @@ type FIB struct {
 	planner planner
 
 	policies  map[string]BackupPolicy
-	watchers  []func(netip.Prefix)
 	observers []Observer
 	upkeep    upkeep
 	// neighborsStale says that NeedNeighbors is due.
 	neighborsStale bool
+}
+
+// prefixTrie is a [bart.Lite]. Were that a field's type, Go would compile all its
+// generic methods again in every package that sees a FIB, for seconds each.
+type prefixTrie interface {
+	Insert(netip.Prefix)
+	Delete(netip.Prefix)
+	Get(netip.Prefix) bool
+	Size() int
+	OverlapsPrefix(netip.Prefix) bool
+	Subnets(netip.Prefix) iter.Seq[netip.Prefix]
 }
 
 // New returns a FIB, and registers it with the arbiter for the core's kinds of
@@ -96,17 +107,18 @@ func New(opts Options) *FIB {
 	}
 	capacity := opts.Device.Info().Capacity
 	f := &FIB{
-		opts:     opts,
-		capacity: capacity,
-		steering: newSteering(opts.Device),
-		sources:  map[string][]Route{},
-		nextHops: newTable[asic.NextHopID, hopKey, asic.NextHop]("next-hops", capacity.NextHops),
-		groups:   newTable[asic.GroupID, groupKey, group]("groups", capacity.Groups),
-		tags:     newTable[asic.TagID, asic.Tag, *tagLoad]("tags", min(capacity.Tags, int(maxTag))),
-		links:    newTable[asic.LinkID, Link, encoded]("links", min(capacity.Links, 1<<16-1)),
-		specials: map[netip.Prefix]*special{},
-		families: [2]family{newFamily("ipv4-routes", capacity.IPv4Routes), newFamily("ipv6-routes", capacity.IPv6Routes)},
-		policies: map[string]BackupPolicy{},
+		opts:       opts,
+		capacity:   capacity,
+		steering:   newSteering(opts.Device),
+		sources:    map[string][]Route{},
+		nextHops:   newTable[asic.NextHopID, hopKey, asic.NextHop]("next-hops", capacity.NextHops),
+		groups:     newTable[asic.GroupID, groupKey, group]("groups", capacity.Groups),
+		tags:       newTable[asic.TagID, asic.Tag, *tagLoad]("tags", min(capacity.Tags, int(maxTag))),
+		links:      newTable[asic.LinkID, Link, encoded]("links", min(capacity.Links, 1<<16-1)),
+		specials:   map[netip.Prefix]*special{},
+		families:   [2]family{newFamily("ipv4-routes", capacity.IPv4Routes), newFamily("ipv6-routes", capacity.IPv6Routes)},
+		inheritors: new(bart.Lite),
+		policies:   map[string]BackupPolicy{},
 	}
 	f.resolver.Store(newResolver(&ports.Snapshot{}, nil, nil))
 	for _, kind := range []arbiter.Kind{arbiter.Port, arbiter.Neighbor, arbiter.ASLink, arbiter.Tunnel} {

@@ -143,8 +143,6 @@ func TestBackupPolicy(t *testing.T) {
 
 func TestMonitoredPrefixes(t *testing.T) {
 	run(t, asic.Capacity{BlinkSlots: 4, FancySlots: 4}, func(r *rig) {
-		var changed []netip.Prefix
-		r.WatchMonitored(func(p netip.Prefix) { changed = append(changed, p) })
 		r.announce("10.0.0.0/8", via(1))
 		r.announce("10.2.0.0/24", via(1, 1, 5, 6), via(2, 2, 5, 6), via(3, 3, 4, 6))
 		r.check(r.Monitor(FancySlot, map[netip.Prefix]uint16{prefix("10.1.0.0/24"): 3}))
@@ -155,12 +153,8 @@ func TestMonitoredPrefixes(t *testing.T) {
 		}
 		r.want("10.1.0.1", "1")
 
-		changed = nil
 		r.announce("10.1.0.0/16", via(2))
 		r.want("10.1.0.1", "2")
-		if !slices.Equal(changed, []netip.Prefix{prefix("10.1.0.0/24")}) {
-			r.t.Errorf("told of %v", changed)
-		}
 		r.announce("10.1.0.0/16")
 		r.announce("10.0.0.0/8")
 		r.want("10.1.0.1", "")

@@ -2,6 +2,7 @@ package fib
 
 import (
 	"cmp"
+	"iter"
 	"maps"
 	"net/netip"
 	"slices"
@@ -44,7 +45,10 @@ type resolver struct {
 	topology *ports.Snapshot
 	up       map[string]asic.PortID
 	// routes has all but the host routes, best first.
-	routes bart.Table[[]Route]
+	routes interface {
+		Insert(netip.Prefix, []Route)
+		Supernets(netip.Prefix) iter.Seq2[netip.Prefix, []Route]
+	}
 	// usable has the routes that resolve, best first.
 	usable map[netip.Prefix][]Route
 	// tracked tells of each tracked subject whether it is avoided.
@@ -54,6 +58,7 @@ type resolver struct {
 func newResolver(topology *ports.Snapshot, sources map[string][]Route, avoided map[arbiter.Subject]bool) *resolver {
 	r := &resolver{
 		topology: topology,
+		routes:   new(bart.Table[[]Route]),
 		up:       map[string]asic.PortID{},
 		usable:   map[netip.Prefix][]Route{},
 		tracked:  map[arbiter.Subject]bool{},

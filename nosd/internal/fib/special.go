@@ -79,14 +79,6 @@ func (f *FIB) Monitor(kind SlotKind, slots map[netip.Prefix]uint16) error {
 	return nil
 }
 
-// WatchMonitored has changed called when routing gives a monitored prefix other
-// paths, or their order changes. It must be quick, and must not call the FIB.
-func (f *FIB) WatchMonitored(changed func(netip.Prefix)) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.watchers = append(f.watchers, changed)
-}
-
 // special returns the prefix's record, which refresh drops again if it is empty.
 func (f *FIB) special(prefix netip.Prefix) *special {
 	s := f.specials[prefix]
@@ -128,11 +120,6 @@ func (f *FIB) settleSpecial(prefix netip.Prefix, s *special) bool {
 	} else {
 		f.inheritors.Delete(prefix)
 		f.merge(s, *e)
-	}
-	if s.monitored() && f.pathsOf(old.tag) != f.pathsOf(s.tag) {
-		for _, changed := range f.watchers {
-			changed(prefix)
-		}
 	}
 	if old.exclusive != s.exclusive && s.slots[BlinkSlot] != 0 {
 		e.flags |= mustWrite

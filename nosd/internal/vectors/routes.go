@@ -14,6 +14,7 @@ import (
 	"github.com/nosd-router/nosd/bgp"
 	"github.com/nosd-router/nosd/features/pathvector"
 	"github.com/nosd-router/nosd/nosd/internal/arbiter"
+	"github.com/nosd-router/nosd/nosd/internal/blinkhost"
 	"github.com/nosd-router/nosd/nosd/internal/fib"
 )
 
@@ -121,9 +122,6 @@ type verdicts struct {
 	blamed map[netip.Prefix]netip.Addr
 }
 
-// stalledPrefix is the kind of subject of Blink's evidence.
-const stalledPrefix arbiter.Kind = "blink-prefix"
-
 func (s *Service) decided(c arbiter.Change) {
 	v := &s.verdicts
 	v.mu.Lock()
@@ -132,8 +130,8 @@ func (s *Service) decided(c arbiter.Change) {
 		v.avoided, v.blamed = map[arbiter.Subject]bool{}, map[netip.Prefix]netip.Addr{}
 	}
 	subject := c.Subject
-	if subject.Kind == stalledPrefix {
-		subject = arbiter.Subject{Kind: stalledPrefix, Prefix: subject.Prefix}
+	if subject.Kind == blinkhost.Kind {
+		subject = arbiter.Subject{Kind: blinkhost.Kind, Prefix: subject.Prefix}
 		delete(v.blamed, subject.Prefix)
 	}
 	if delete(v.avoided, subject); c.Bad {
@@ -151,7 +149,7 @@ func (v *verdicts) avoids(subjects ...arbiter.Subject) bool {
 func (v *verdicts) stalledPeer(prefix netip.Prefix, inUse netip.Addr) netip.Addr {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if _, blamed := v.blamed[prefix]; !blamed && v.avoided[arbiter.Subject{Kind: stalledPrefix, Prefix: prefix}] {
+	if _, blamed := v.blamed[prefix]; !blamed && v.avoided[arbiter.Subject{Kind: blinkhost.Kind, Prefix: prefix}] {
 		v.blamed[prefix] = inUse
 	}
 	return v.blamed[prefix]
