@@ -68,12 +68,10 @@ func nextHopFault(prefix netip.Prefix, hop *model.NetworkInstance_Protocol_Stati
 	text, isAddress := hop.NextHop.(model.UnionString)
 	if !isAddress {
 		switch {
-		case hop.NextHop == nil && !onInterface:
-			return "set config/next-hop to an address or DROP, or set interface-ref"
-		case hop.NextHop != nil && onInterface:
-			return "DROP takes no interface"
-		case hop.GetRecurse() || hop.GetEnableBfd().GetEnabled():
-			return "recurse and BFD need a next hop that is an address"
+		case hop.NextHop == nil:
+			return "set config/next-hop to an address, or DROP"
+		case onInterface || hop.GetRecurse() || hop.GetEnableBfd().GetEnabled():
+			return "DROP takes no interface-ref, recursion or BFD"
 		}
 		return ""
 	}

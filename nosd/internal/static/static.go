@@ -3,7 +3,6 @@ package static
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"maps"
 	"net/netip"
@@ -35,10 +34,7 @@ func FromModel(device *model.Device) (routes []fib.Route, wishes []liveness.Wish
 			hop := hops[index]
 			path := fmt.Sprintf("/network-instances/network-instance[name=%s]/protocols/protocol[identifier=STATIC][name=%s]/static-routes/static[prefix=%s]/next-hops/next-hop[index=%s]",
 				device.DefaultInstance().GetName(), protocol.GetName(), name, index)
-			via, err := viaOf(device, hop)
-			if err != nil {
-				return nil, nil, fmt.Errorf("%s: %w", path, err)
-			}
+			via := viaOf(device, hop)
 			route := fib.Route{Prefix: netip.MustParsePrefix(name), Distance: cmp.Or(hop.GetPreference(), fib.DistanceStatic), Metric: hop.GetMetric()}
 			i := slices.IndexFunc(routes[first:], func(r fib.Route) bool { return r.Distance == route.Distance && r.Metric == route.Metric })
 			if i < 0 {
@@ -55,31 +51,20 @@ func FromModel(device *model.Device) (routes []fib.Route, wishes []liveness.Wish
 	return routes, wishes, nil
 }
 
-func viaOf(device *model.Device, hop *nextHop) (fib.Via, error) {
-	via := fib.Via{Recursive: hop.GetRecurse(), Tracked: hop.GetEnableBfd().GetEnabled()}
+// viaOf relies on package config, which lets no invalid next hop through.
+func viaOf(device *model.Device, hop *nextHop) fib.Via {
+	address, ok := hop.NextHop.(model.UnionString)
+	if !ok {
+		return fib.Via{Action: asic.Discard}
+	}
+	via := fib.Via{Addr: netip.MustParseAddr(string(address)), Recursive: hop.GetRecurse(), Tracked: hop.GetEnableBfd().GetEnabled()}
 	if ref := hop.GetInterfaceRef(); ref.GetInterface() != "" {
 		via.Port = ports.KernelName(device, ref.GetInterface(), ref.GetSubinterface())
 	}
-	switch target := hop.NextHop.(type) {
-	case model.UnionString:
-		via.Addr = netip.MustParseAddr(string(target))
-		if via.Addr.Is6() && via.Addr.IsLinkLocalUnicast() {
-			if via.Addr = via.Addr.WithZone(cmp.Or(via.Port, via.Addr.Zone())); via.Addr.Zone() == "" {
-				return via, errors.New("a link-local next hop needs an interface-ref")
-			}
-		}
-		if via.Addr.IsUnspecified() || via.Addr.IsMulticast() || via.Addr.IsLoopback() {
-			return via, fmt.Errorf("%v cannot be a next hop", via.Addr)
-		}
-	case model.E_LocalRouting_LOCAL_DEFINED_NEXT_HOP:
-		if via != (fib.Via{}) {
-			return via, errors.New("DROP takes no interface-ref, recursion or BFD")
-		}
-		via.Action = asic.Discard
-	default:
-		return via, errors.New("config/next-hop is missing: give an address, or DROP")
+	if via.Addr.Is6() && via.Addr.IsLinkLocalUnicast() {
+		via.Addr = via.Addr.WithZone(via.Port)
 	}
-	return via, nil
+	return via
 }
 
 // sessionOf takes a next hop that may need recursion to be several hops away.
