@@ -123,10 +123,19 @@ func writeRoute(p *page, e ops.Explanation) {
 func writeEvidence(p *page, e ops.Explanation) {
 	if p.line(""); len(e.Evidence) == 0 {
 		p.line("There is no evidence against these paths.")
-		return
+	} else {
+		writeClaims(p, e.Evidence)
 	}
+	if len(e.Related) > 0 {
+		p.line("")
+		p.line("This moved traffic to the same next hop. The route may have had a path that way.")
+		writeClaims(p, e.Related)
+	}
+}
+
+func writeClaims(p *page, claims []ops.Evidence) {
 	p.header("EVIDENCE AGAINST\tSOURCE\tAGE\tREASON")
-	for _, claim := range e.Evidence {
+	for _, claim := range claims {
 		if !claim.HeldUntil.IsZero() {
 			claim.Reason += "; recovered, and held down for another " + brief(time.Until(claim.HeldUntil))
 		}

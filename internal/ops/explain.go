@@ -27,6 +27,10 @@ type Explanation struct {
 	Links []ASLink `json:"as-links,omitempty"`
 	// Evidence is what the arbiter holds against anything on the paths.
 	Evidence []Evidence `json:"evidence"`
+	// Related is the evidence that moved traffic to the next hops in use, from a
+	// path that this route does not have. Routing forgets a failed path soon after
+	// the reroute, so the route may have been among that traffic.
+	Related []Evidence `json:"related-evidence"`
 }
 
 // Path is a group of next hops that share the traffic.

@@ -9,6 +9,7 @@ import (
 
 	"github.com/nosd-router/nosd/asic"
 	"github.com/nosd-router/nosd/internal/ops"
+	"github.com/nosd-router/nosd/nosd/internal/arbiter"
 	"github.com/nosd-router/nosd/nosd/internal/fib"
 )
 
@@ -27,7 +28,14 @@ func (e *Exporter) explain(_ context.Context, request ops.ExplainRequest, send f
 	}
 	explanation := ops.Explanation{
 		Prefix: entry.Prefix, Protocol: entry.Protocol, Installed: entry.Installed, Stale: entry.Stale,
-		Paths: pathsOf(entry), Evidence: e.evidenceOn(entry),
+		Paths: pathsOf(entry), Evidence: []ops.Evidence{}, Related: []ops.Evidence{},
+	}
+	for _, r := range e.core.Arbiter.Reroutes() {
+		if slices.Contains(entry.Avoided, r.Subject) {
+			explanation.Evidence = append(explanation.Evidence, evidenceOf(r)...)
+		} else if !r.Subject.Prefix.IsValid() && forwardsTo(explanation.Paths, r.Cause.To) {
+			explanation.Related = append(explanation.Related, evidenceOf(r)...)
+		}
 	}
 	for _, link := range entry.Links {
 		explanation.Links = append(explanation.Links, ops.ASLink{From: link.From, To: link.To, Diverted: link.Diverted})
@@ -54,20 +62,21 @@ func pathsOf(entry fib.Entry) []ops.Path {
 	return paths
 }
 
-func (e *Exporter) evidenceOn(entry fib.Entry) []ops.Evidence {
-	list := []ops.Evidence{}
-	for _, r := range e.core.Arbiter.Reroutes() {
-		if !slices.Contains(entry.Avoided, r.Subject) {
-			continue
-		}
-		for _, claim := range r.Evidence {
-			list = append(list, ops.Evidence{Subject: r.Subject.String(), Source: claim.Source, Reason: claim.Reason, Detected: claim.Detected})
-		}
-		if !r.HeldUntil.IsZero() {
-			list = append(list, ops.Evidence{
-				Subject: r.Subject.String(), Source: r.Cause.Source, Reason: r.Cause.Reason, Detected: r.Cause.Detected, HeldUntil: r.HeldUntil,
-			})
-		}
+// forwardsTo reports whether packets take any of the next hops that are named.
+func forwardsTo(paths []ops.Path, names []string) bool {
+	return slices.ContainsFunc(paths, func(path ops.Path) bool {
+		return slices.ContainsFunc(path.NextHops, func(hop ops.NextHop) bool { return hop.Forwarding && slices.Contains(names, hop.Name) })
+	})
+}
+
+func evidenceOf(r arbiter.Reroute) (list []ops.Evidence) {
+	for _, claim := range r.Evidence {
+		list = append(list, ops.Evidence{Subject: r.Subject.String(), Source: claim.Source, Reason: claim.Reason, Detected: claim.Detected})
+	}
+	if !r.HeldUntil.IsZero() {
+		list = append(list, ops.Evidence{
+			Subject: r.Subject.String(), Source: r.Cause.Source, Reason: r.Cause.Reason, Detected: r.Cause.Detected, HeldUntil: r.HeldUntil,
+		})
 	}
 	return list
 }
