@@ -17,9 +17,9 @@ const (
 	table      = "/data-plane/tables/table/state/"
 )
 
-// All returns every metric but those of the Go runtime and the process.
-func All() []*Metric {
-	return slices.Concat([]*Metric{
+// core returns the metrics that every router has.
+func core() []*metric {
+	return []*metric{
 		define("info", "The version of the daemon.", "/system/state/software-version", present, "software-version"),
 		define("last_commit_timestamp_seconds", "When the configuration last changed.", "/system/state/last-configuration-timestamp", seconds),
 		define("alarm", "An alarm that is raised.", "/system/alarms/alarm/state/id", present, "severity", "resource"),
@@ -51,13 +51,13 @@ func All() []*Metric {
 		define("reroute_active", "Whether traffic avoids a subject that has evidence against it.", "/arbiter/reroutes/reroute/state/active", number, "source"),
 		define("reroute_unprotected_prefixes", "Prefixes that stayed, for want of a good backup.", "/arbiter/reroutes/reroute/state/unprotected-prefixes", number),
 		define("arbiter_events_total", "Decisions of the arbiter.", "/arbiter/totals/total/state/events", number),
-	}, counters("features"), counters("plugins"))
+	}
 }
 
 // counters makes a metric of each counter under a top-level container, so that
 // a feature has metrics as soon as it has state. It leaves out those in lists
 // of prefixes, which would be too many series.
-func counters(top string) (metrics []*Metric) {
+func counters(top string) (metrics []*metric) {
 	tree.Root().Child(top).Each(func(s *tree.Schema) {
 		if !s.IsCounter() || s.Kind != tree.Leaf {
 			return

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"reflect"
+	"slices"
 	"strings"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -21,7 +22,7 @@ const maxScrapes = 4
 
 // Handler serves the metrics of the trees that read returns.
 func Handler(read func([]tree.Path) *tree.Node) http.Handler {
-	c := &collector{read: read, metrics: All()}
+	c := &collector{read: read, metrics: slices.Concat(core(), counters("features"), counters("plugins"))}
 	for _, m := range c.metrics {
 		c.paths = append(c.paths, m.path)
 	}
@@ -30,10 +31,10 @@ func Handler(read func([]tree.Path) *tree.Node) http.Handler {
 	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes, ErrorHandling: promhttp.ContinueOnError})
 }
 
-// Metric is a family of series.
-type Metric struct {
-	Name, Help string
-	Labels     []string
+// metric is a family of series.
+type metric struct {
+	name, help string
+	labels     []string
 
 	path tree.Path
 	// labelled lists the steps of path whose keys are labels.
@@ -74,24 +75,24 @@ func present(any) float64 { return 1 }
 
 // define makes a metric of the leaf at a path. Each key on the way is a label,
 // except in the lists of which there is only one entry.
-func define(name, help, path string, value valuer, beside ...string) *Metric {
+func define(name, help, path string, value valuer, beside ...string) *metric {
 	paths, err := tree.Parse(path)
 	if err != nil {
 		panic(fmt.Sprintf("the metric %s: %v", name, err))
 	}
-	m := &Metric{Name: "nosd_" + name, Help: help, path: paths[0], value: value, beside: beside}
+	m := &metric{name: "nosd_" + name, help: help, path: paths[0], value: value, beside: beside}
 	for i, step := range m.path {
 		if s := step.Schema; s.Kind == tree.List && s.Name != "network-instance" && s.Name != "protocol" {
 			m.labelled = append(m.labelled, i)
 			for _, key := range s.Keys {
-				m.Labels = append(m.Labels, labelOf(key))
+				m.labels = append(m.labels, labelOf(key))
 			}
 		}
 	}
 	for _, leaf := range beside {
-		m.Labels = append(m.Labels, snake(leaf))
+		m.labels = append(m.labels, snake(leaf))
 	}
-	m.desc = prometheus.NewDesc(m.Name, help, m.Labels, nil)
+	m.desc = prometheus.NewDesc(m.name, help, m.labels, nil)
 	return m
 }
 
@@ -109,7 +110,7 @@ func snake(name string) string { return strings.ToLower(strings.ReplaceAll(name,
 
 type collector struct {
 	read    func([]tree.Path) *tree.Node
-	metrics []*Metric
+	metrics []*metric
 	paths   []tree.Path
 }
 
@@ -123,7 +124,7 @@ func (c *collector) Collect(out chan<- prometheus.Metric) {
 	root := c.read(c.paths)
 	for _, m := range c.metrics {
 		kind := prometheus.GaugeValue
-		if strings.HasSuffix(m.Name, "_total") {
+		if strings.HasSuffix(m.name, "_total") {
 			kind = prometheus.CounterValue
 		}
 		root.Walk(m.path[:len(m.path)-1], func(at tree.Path, parent *tree.Node) {
@@ -134,7 +135,7 @@ func (c *collector) Collect(out chan<- prometheus.Metric) {
 	}
 }
 
-func (m *Metric) labelValues(at tree.Path, parent *tree.Node) (values []string) {
+func (m *metric) labelValues(at tree.Path, parent *tree.Node) (values []string) {
 	for _, i := range m.labelled {
 		values = append(values, at[i].Key...)
 	}
