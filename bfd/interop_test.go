@@ -2,6 +2,7 @@ package bfd
 
 import (
 	"fmt"
+	"net/netip"
 	"regexp"
 	"strings"
 	"testing"
@@ -10,6 +11,8 @@ import (
 	"github.com/nosd-router/nosd/lab/labtest"
 	"github.com/nosd-router/nosd/lab/router"
 )
+
+var upWords = regexp.MustCompile(`\s[uU]p\b`)
 
 // interop joins our node to another router's by a direct link, and by a path
 // through a third node.
@@ -56,7 +59,7 @@ func (n *interop) exercise(them *router.Router, show string) {
 	theySee := func(up int) {
 		n.Await(fmt.Sprint(them.Kind.Name, " to have ", up, " sessions up"), func() error {
 			out, err := them.Ctl(show)
-			if err == nil && len(regexp.MustCompile(`(?i)\sup\b`).FindAllString(out, -1)) != up {
+			if err == nil && len(upWords.FindAllString(out, -1)) != up {
 				return fmt.Errorf("it shows\n%s", out)
 			}
 			return err
@@ -90,28 +93,58 @@ func (n *interop) exercise(them *router.Router, show string) {
 	theySee(0)
 }
 
-// FRR's bfdd is left out of authentication: release 8.4 has none.
 func TestAgainstBIRD(t *testing.T) {
 	t.Parallel()
 	for _, kind := range append([]AuthType{AuthNone}, authTypes...) {
 		t.Run(kind.String(), func(t *testing.T) {
 			t.Parallel()
-			auth, options := Auth{Type: kind}, "interval 100 ms; multiplier 8; authentication "+strings.ReplaceAll(kind.String(), "-", " ")+";"
+			auth := Auth{Type: kind}
 			if kind != AuthNone {
 				auth.Keys = []AuthKey{{7, "secret"}}
-				options += ` password "secret" { id 7; };`
 			}
 			n := newInterop(t, auth)
-			bird := labtest.BIRD(t).New(n.far.Node, router.Config{})
-			bird.ConfigFile = n.far.Node.WriteFile("bfd.conf", fmt.Appendf(nil,
-				"router id 192.168.0.2; protocol device {}\nprotocol bfd { interface \"*\" { %s }; multihop { %[1]s };\n%s}",
-				options, n.lines(`neighbor %v dev "eth0" local %v;`, "neighbor %v local %v multihop;")))
-			bird.Start()
-			n.exercise(bird, "show bfd sessions")
+			n.exercise(n.startBIRD(t, kind), "show bfd sessions")
 		})
 	}
 }
 
+func (n *interop) startBIRD(t *testing.T, kind AuthType) *router.Router {
+	options := "interval 100 ms; idle tx interval 200 ms; multiplier 8; authentication " + strings.ReplaceAll(kind.String(), "-", " ") + ";"
+	if kind != AuthNone {
+		options += ` password "secret" { id 7; };`
+	}
+	bird := labtest.BIRD(t).New(n.far.Node, router.Config{})
+	bird.ConfigFile = n.far.Node.WriteFile("bfd.conf", fmt.Appendf(nil,
+		"router id 192.168.0.2; protocol device {}\nprotocol bfd { interface \"*\" { %s }; multihop { %[1]s };\n%s}",
+		options, n.lines(`neighbor %v dev "eth0" local %v;`, "neighbor %v local %v multihop;")))
+	bird.Start()
+	return bird
+}
+
+// The settings of docs/bfd.md reach the wire.
+func TestDaemonAgainstBIRD(t *testing.T) {
+	t.Parallel()
+	n := newInterop(t, Auth{})
+	n.startBIRD(t, AuthMeticulousSHA1)
+	neighbor := func(peer netip.Addr, more string) router.Neighbor {
+		return router.Neighbor{Addr: peer, AS: 65001, BFD: 300 * ms, Extra: router.Extra{Nosd: `enable-bfd:
+  nosd:authentication: {config: {type: METICULOUS_KEYED_SHA1, key-id: 7, key: secret}}
+  ` + more}}
+	}
+	daemon := labtest.Nosd(t).Start(n.direct.A.Node, router.Config{AS: 65000, Neighbors: []router.Neighbor{
+		neighbor(n.direct.B.IPv6, ""),
+		neighbor(n.far.IPv4, fmt.Sprintf("nosd:multihop: {config: {local-address: %v, minimum-ttl: 60}}", n.near.A.IPv4)),
+	}})
+	n.Await("both sessions", func() error {
+		out, err := daemon.Ctl("show", "bfd")
+		if err == nil && len(upWords.FindAllString(out, -1)) != 4 { // here and at the peer
+			return fmt.Errorf("nosd shows\n%s", out)
+		}
+		return err
+	})
+}
+
+// FRR 8.4 has no authentication.
 func TestAgainstFRR(t *testing.T) {
 	t.Parallel()
 	n := newInterop(t, Auth{})

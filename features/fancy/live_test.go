@@ -211,7 +211,6 @@ func TestMonitorOnlyAndADeadPlugin(t *testing.T) {
 func TestHealthyLinkRaisesNoAlarm(t *testing.T) {
 	n := newNetwork(t, "", false)
 	n.Lab.Probe(lab.Probes{From: n.Source, To: n.Sink, Dsts: n.Dsts, Rate: 50, Size: 1500 - 48})
-	others := n.DetouredOthers()
 	n.awaitCounting()
 
 	stopped := plugin(n.Far)
@@ -235,7 +234,6 @@ func TestHealthyLinkRaisesNoAlarm(t *testing.T) {
 	if far := n.Far.Read("/features/fancy").GetFeatures().GetFancy().GetInterface(n.Link.B.Name); len(far.Report) > 0 {
 		t.Errorf("the far end has %d reports", len(far.Report))
 	}
-	t.Log(others(), "packets took the backup while BGP was restarting")
 }
 
 func TestCongestedEgressRaisesNoAlarm(t *testing.T) {

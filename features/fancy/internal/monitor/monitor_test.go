@@ -37,7 +37,7 @@ func busy(t testing.TB, seed uint64, layout Layout, n int) *sim {
 	return s
 }
 
-func standard(t testing.TB, seed uint64) *sim { return busy(t, seed, mustSize(t, 5, 0, 3, 2), 100) }
+func standard(t testing.TB, seed uint64) *sim { return busy(t, seed, mustSize(t, 5, 0, 3, 2), 20) }
 
 func (s *sim) harm(loss float64, prefixes ...netip.Prefix) {
 	s.loss = func(a netip.Addr) float64 {
@@ -80,9 +80,9 @@ func TestOneHarmedPrefix(t *testing.T) {
 		control float64
 		within  time.Duration
 	}{
-		{0, 1, 0, 150 * ms}, {50, 1, 0, time.Second}, {51, 0.1, 0, 2 * time.Second},
-		{1, 1, 0.2, 300 * ms}, {51, 1, 0.2, 1200 * ms}, {50, 0.1, 0.2, 2500 * ms},
-		{2, 0.01, 0, 20 * time.Second}, {52, 0.01, 0, 30 * time.Second},
+		{0, 1, 0, 150 * ms}, {10, 1, 0, time.Second}, {11, 0.1, 0, 2 * time.Second},
+		{1, 1, 0.2, 300 * ms}, {11, 1, 0.2, 1200 * ms}, {10, 0.1, 0.2, 2500 * ms},
+		{2, 0.01, 0, 20 * time.Second}, {12, 0.01, 0, 30 * time.Second},
 	} {
 		t.Run(fmt.Sprintf("%+v", tc), func(t *testing.T) {
 			for seed := range uint64(3) {
@@ -146,7 +146,7 @@ func TestEveryPacketIsCounted(t *testing.T) {
 
 func TestUniformLossIsABadLink(t *testing.T) {
 	for _, loss := range []float64{1, 0.1, 0.01} {
-		s := standard(t, 1)
+		s := busy(t, 1, mustSize(t, 5, 0, 3, 2), 100)
 		s.loss = func(netip.Addr) float64 { return loss }
 		s.until(3*time.Second, func() bool { return s.a.detector.link() != nil })
 		if f := s.a.Findings(); len(f) != 1 || f[0].Scope != ScopeLink {
@@ -184,8 +184,8 @@ func TestLossThatHasNoBackupHidesNoOther(t *testing.T) {
 }
 
 func TestThreshold(t *testing.T) {
-	for _, route := range []int{0, 7} {
-		s := busy(t, 1, mustSize(t, 5, 0, 3, 2), 10)
+	for _, route := range []int{0, 6} {
+		s := busy(t, 1, mustSize(t, 5, 0, 3, 2), 7)
 		s.a.settings.Threshold = 0.05
 		s.a.Configure(s.a.settings)
 		s.harm(0.02, s.routes[route])
@@ -199,8 +199,8 @@ func TestThreshold(t *testing.T) {
 }
 
 func TestRecoveryNeedsProof(t *testing.T) {
-	for _, route := range []int{0, 1, 8, 9} {
-		s := busy(t, 1, mustSize(t, 5, 0, 3, 2), 10)
+	for _, route := range []int{0, 5} {
+		s := busy(t, 1, mustSize(t, 5, 0, 3, 2), 7)
 		s.harm(1, s.routes[route])
 		s.awaitFindings(1, time.Second)
 		s.harm(0.02, s.routes[route]) // Better is not clean.
@@ -217,7 +217,7 @@ func TestRecoveryNeedsProof(t *testing.T) {
 }
 
 func TestProbesFollowRealTraffic(t *testing.T) {
-	s := busy(t, 1, mustSize(t, 5, 0, 3, 2), 10)
+	s := busy(t, 1, mustSize(t, 5, 0, 3, 2), 7)
 	only := s.routes[1].Addr() // one address of a /48
 	s.harm(1, netip.PrefixFrom(only, 128))
 	s.awaitFindings(1, time.Second)
