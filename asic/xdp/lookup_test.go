@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"os"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -17,8 +18,8 @@ import (
 	"github.com/nosd-router/nosd/asic"
 	"github.com/nosd-router/nosd/asic/asictest"
 	"github.com/nosd-router/nosd/asic/xdp/internal/trie"
+	"github.com/nosd-router/nosd/internal/input"
 	"github.com/nosd-router/nosd/internal/testenv"
-	labtable "github.com/nosd-router/nosd/lab/table"
 )
 
 // The trie's writer has its own copy of the shape, and takes routes as they lie.
@@ -122,13 +123,24 @@ func TestLookupUnderChurn(t *testing.T) {
 	}
 }
 
+// readPrefixes reads a list of prefixes, or the text of "bgpdump -m".
+func readPrefixes(t *testing.T, path string) (all []netip.Prefix) {
+	file, err := input.Open(path, input.MaxArchive)
+	must(t, err)
+	lines := input.NewScanner(file, path)
+	for lines.Scan() {
+		fields := strings.SplitN(lines.Text(), "|", 7)
+		all = append(all, netip.MustParsePrefix(fields[min(5, len(fields)-1)]).Masked())
+	}
+	must(t, errors.Join(lines.Err(), file.Close()))
+	return slices.Compact(all)
+}
+
 // With NOSD_EXHAUSTIVE set, this looks up both edges of every prefix.
 func TestLookupOfRealTables(t *testing.T) {
 	for _, name := range []string{"bview.20100701.0759.gz.bgp.gz", "prefixes.txt.gz"} {
 		t.Run(name, func(t *testing.T) {
-			tables, _, err := labtable.Load(testenv.Shared(t, "data/bgp/"+name))
-			must(t, err)
-			l, all := newLookups(t), tables[0].Prefixes()
+			all, l := readPrefixes(t, testenv.Shared(t, "data/bgp/"+name)), newLookups(t)
 			l.write(all, false)
 			if os.Getenv("NOSD_EXHAUSTIVE") != "" {
 				l.check(all)

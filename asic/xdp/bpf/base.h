@@ -24,6 +24,10 @@ typedef __s64 s64;
 // The verifier checks a GLOBAL function once, apart from its callers. It
 // returns an integer, and must test a pointer to a struct for null.
 // It is weak so that the compiler passes even the arguments that it ignores.
+//
+// Calls nest at most eight deep. And where the kernel guards against speculative
+// returns, each call costs as much as a cache miss, a helper's too: what every
+// packet runs is INLINE.
 #define GLOBAL __noinline __weak
 
 // A stage returns NEXT to let the packet go on, or else an XDP verdict.
@@ -173,6 +177,10 @@ struct packet {
 	u32 features;
 	// length is that of the frame as it came in, without a VLAN tag.
 	u32 length;
+	// tail is the part of that which lies beyond the first buffer.
+	u32 tail;
+	// serial numbers the frames of a port, on each processor.
+	u32 serial;
 	u16 in_port;
 	u16 in_vlan;
 	// in_flags holds the port_flag bits of where the frame came from.
@@ -213,15 +221,27 @@ struct packet {
 	struct next_hop hop;
 };
 
+// bounds returns the start of the frame, and sets the end of its first buffer.
+// It is in assembly, since the compiler would keep the two in 32-bit registers,
+// where the verifier loses track of them.
+INLINE void *bounds(struct xdp_md *ctx, void **end)
+{
+	void *start;
+	asm volatile("%0 = *(u32 *)(%2 + 0); %1 = *(u32 *)(%2 + 4)" : "=&r"(start), "=&r"(*end) : "r"(ctx));
+	return start;
+}
+
+INLINE u32 head_length(struct xdp_md *ctx)
+{
+	void *end, *start = bounds(ctx, &end);
+	return end - start;
+}
+
 // header returns the size bytes at offset in the frame, or null if the frame is
 // shorter. The pointer is lost when the frame grows or shrinks.
 INLINE void *header(struct xdp_md *ctx, u32 offset, u32 size)
 {
-	// In assembly, since the compiler would keep the two pointers in 32-bit
-	// registers, where the verifier loses track of them.
-	void *start, *end;
-	asm volatile("%0 = *(u32 *)(%2 + 0); %1 = *(u32 *)(%2 + 4)" : "=&r"(start), "=&r"(end) : "r"(ctx));
-	start += offset;
+	void *end, *start = bounds(ctx, &end) + offset;
 	return start + size <= end ? start : 0;
 }
 

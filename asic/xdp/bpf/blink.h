@@ -239,6 +239,6 @@ INLINE void blink(struct xdp_md *ctx, struct packet *p)
 	if (p->blink_slot)
 		blink_watch(ctx, p);
 	const struct blink_params *params = p->protocol == IPPROTO_TCP ? at(&blink_params, 0) : 0;
-	if (params && params->sample_one_in && !scale(bpf_get_prandom_u32(), params->sample_one_in))
+	if (params && params->sample_one_in && !scale(mix(p->hash, p->serial), params->sample_one_in))
 		blink_sample(ctx, p, params->sample_one_in);
 }

@@ -47,22 +47,31 @@ GLOBAL u32 sum_bytes(struct xdp_md *ctx, u32 offset, u64 size)
 	return fold(sum);
 }
 
-// finish_checksum completes a checksum that holds just the sum of the pseudo
-// header. A finished one that has that value by chance is left as it was.
+// transport_checksum returns the checksum field of TCP or UDP, or null.
+INLINE u16 *transport_checksum(struct xdp_md *ctx, const struct packet *p)
+{
+	u16 *words;
+	if (p->protocol == IPPROTO_TCP && (words = transport(ctx, p, TCP_CHECKSUM_OFFSET + 2)))
+		return words + TCP_CHECKSUM_OFFSET / 2;
+	if (p->protocol == IPPROTO_UDP && (words = transport(ctx, p, UDP_CHECKSUM_OFFSET + 2)))
+		return words + UDP_CHECKSUM_OFFSET / 2;
+	return 0;
+}
+
+// looks_unfinished tells whether a checksum is just the sum of the pseudo header.
+INLINE bool looks_unfinished(struct xdp_md *ctx, const struct packet *p)
+{
+	const u16 *check = transport_checksum(ctx, p);
+	return check && *check == pseudo_header_sum(ctx, p);
+}
+
+// finish_checksum completes a checksum that looks unfinished. One that does so
+// by chance is left as it was.
 GLOBAL int finish_checksum(struct xdp_md *ctx, struct packet *p)
 {
-	if (!p)
+	u16 *check = p ? transport_checksum(ctx, p) : 0;
+	if (!check)
 		return false;
-	u16 *check;
-	if (p->protocol == IPPROTO_TCP && (check = transport(ctx, p, TCP_CHECKSUM_OFFSET + 2)))
-		check += TCP_CHECKSUM_OFFSET / 2;
-	else if (p->protocol == IPPROTO_UDP && (check = transport(ctx, p, UDP_CHECKSUM_OFFSET + 2)))
-		check += UDP_CHECKSUM_OFFSET / 2;
-	else
-		return false;
-	if (*check != pseudo_header_sum(ctx, p))
-		return false;
-
 	u16 sum = sum_bytes(ctx, ETH_HLEN + p->l4_offset, p->ip_length - p->l4_offset);
 	if (!sum || fold((u64)sum + *check) == 0xffff)
 		return false;

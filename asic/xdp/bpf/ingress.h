@@ -39,6 +39,22 @@ INLINE bool same_mac(const u8 *a, const u8 *b)
 	return !((x[0] ^ y[0]) | (x[1] ^ y[1]) | (x[2] ^ y[2]));
 }
 
+// frame_length asks the kernel only if the first buffer may not be all of it.
+INLINE u32 frame_length(struct xdp_md *ctx)
+{
+	const struct harness *h = harnessed();
+	if (h && h->length)
+		return h->length;
+	u32 head = head_length(ctx);
+	// These are the ethertype, and the first words of an IP header.
+	const u16 *words = header(ctx, sizeof(struct macs), 8);
+	if (words && words[0] == bpf_htons(ETH_P_IP) && ETH_HLEN + bpf_ntohs(words[2]) <= head)
+		return head;
+	if (words && words[0] == bpf_htons(ETH_P_IPV6) && ETH_HLEN + sizeof(struct ipv6hdr) + bpf_ntohs(words[3]) <= head)
+		return head;
+	return bpf_xdp_get_buff_len(ctx);
+}
+
 // admit counts a frame on the port where it came in.
 INLINE int admit(struct xdp_md *ctx, struct packet *p, u32 port_id, const struct port *port)
 {
@@ -49,9 +65,9 @@ INLINE int admit(struct xdp_md *ctx, struct packet *p, u32 port_id, const struct
 	p->in_port = port_id;
 	p->ethertype = eth->h_proto;
 	p->for_us = port_id == HOST_PORT || same_mac(eth->h_dest, port->mac);
-	const struct harness *h = harnessed();
-	p->length = h && h->length ? h->length : bpf_xdp_get_buff_len(ctx);
-	counters->in_packets++;
+	p->length = frame_length(ctx);
+	p->tail = p->length - head_length(ctx);
+	p->serial = counters->in_packets++;
 	counters->in_octets += p->length + (p->in_vlan ? VLAN_HLEN : 0);
 	return NEXT;
 }

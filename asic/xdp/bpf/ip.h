@@ -107,6 +107,14 @@ GLOBAL int skip_extension(struct xdp_md *ctx, struct packet *p)
 	return true;
 }
 
+GLOBAL int skip_extensions(struct xdp_md *ctx, struct packet *p)
+{
+	for (int i = 0; p && i < MAX_EXTENSIONS && is_extension(p->protocol); i++)
+		if (!skip_extension(ctx, p))
+			return false;
+	return true;
+}
+
 // scoped6 tells link-local and multicast addresses by their first word.
 INLINE bool scoped6(u32 first)
 {
@@ -137,18 +145,15 @@ INLINE int parse_ipv6(struct xdp_md *ctx, struct packet *p)
 	p->martian = !(src[0] | src[1]) || !(dst[0] | dst[1]) || scoped6(bpf_ntohl(src[0]));
 	if (scoped6(bpf_ntohl(dst[0])))
 		return punt(ctx, p);
-	for (int i = 0; i < MAX_EXTENSIONS && is_extension(p->protocol); i++)
-		if (!skip_extension(ctx, p))
-			break;
+	if (is_extension(p->protocol))
+		skip_extensions(ctx, p);
 	return NEXT;
 }
 
 // parse_ip checks the header and fills in p. It punts what is not IP, and what
 // no router forwards.
-GLOBAL int parse_ip(struct xdp_md *ctx, struct packet *p)
+INLINE int parse_ip(struct xdp_md *ctx, struct packet *p)
 {
-	if (!p)
-		return XDP_ABORTED;
 	int verdict;
 	if (p->ethertype == bpf_htons(ETH_P_IP))
 		verdict = parse_ipv4(ctx, p);

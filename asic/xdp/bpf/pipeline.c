@@ -35,7 +35,7 @@ INLINE int send_ip(struct xdp_md *ctx, struct packet *p)
 	const struct port *port = at(&ports, p->hop.port);
 	if (!port || !port->ifindex)
 		return drop(p, DROP_NO_NEXT_HOP);
-	if (p->in_flags & PORT_PARTIAL_CHECKSUMS)
+	if (p->in_flags & PORT_PARTIAL_CHECKSUMS && looks_unfinished(ctx, p))
 		finish_checksum(ctx, p);
 	if (p->in_port != HOST_PORT) {
 		if (p->ttl <= 1)

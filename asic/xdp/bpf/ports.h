@@ -145,16 +145,14 @@ GLOBAL int relay(struct xdp_md *ctx, u32 kind, u32 ifindex)
 }
 
 // transmit sends the frame out of a port as it is, but for the port's VLAN tag.
-GLOBAL int transmit(struct xdp_md *ctx, struct packet *p, u32 port_id)
+INLINE int transmit(struct xdp_md *ctx, struct packet *p, u32 port_id)
 {
-	if (!p)
-		return XDP_ABORTED;
 	const struct port *port = at(&ports, port_id);
 	struct port_counters *counters = at(&port_counters, port_id);
 	if (!port || !counters || !port->ifindex || (port->vlan && !push_vlan(ctx, port->vlan)))
 		return drop(p, DROP_TRANSMIT);
 	counters->out_packets++;
-	counters->out_octets += bpf_xdp_get_buff_len(ctx);
+	counters->out_octets += head_length(ctx) + p->tail;
 	TRACE(out_port, port_id);
 	if (port->flags & PORT_RELAYED && p->in_flags & PORT_NATIVE)
 		return relay(ctx, ENVELOPE_TRANSMIT, port->ifindex);

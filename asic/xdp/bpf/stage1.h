@@ -85,10 +85,8 @@ INLINE u32 find_leaf(const struct packet *p)
 }
 
 // stage1 looks up p->dst, and returns false if no route covers it.
-GLOBAL int stage1(struct packet *p)
+INLINE bool stage1(struct packet *p)
 {
-	if (!p)
-		return false;
 	u32 leaf = find_leaf(p);
 	p->prefix_length = leaf >> SLOT_LENGTH_SHIFT;
 	p->tag = leaf & SLOT_INDEX_MASK;

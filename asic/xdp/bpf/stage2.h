@@ -167,8 +167,11 @@ GLOBAL int first_good_path(struct packet *p, u32 avoid)
 // stage2 sets p->hop from p->tag, and returns false if there is none.
 INLINE bool stage2(struct packet *p)
 {
-	if (first_good_path(p, p->stalled) != NO_PATH)
-		return true;
 	const struct tag *tag = at(&tags, p->tag);
-	return tag && (try_group(p, tag->paths[0], NEED_NOT_DOWN) || try_group(p, tag->paths[0], NEED_ANY));
+	if (!tag)
+		return false;
+	if (!p->stalled && !p->any_diverted && take_group(p, tag->paths[0], NEED_GOOD))
+		return true;
+	return first_good_path(p, p->stalled) != NO_PATH || try_group(p, tag->paths[0], NEED_NOT_DOWN) ||
+	       try_group(p, tag->paths[0], NEED_ANY);
 }
