@@ -81,13 +81,14 @@ func TestOneHarmedPrefix(t *testing.T) {
 		within  time.Duration
 	}{
 		{0, 1, 0, 150 * ms}, {10, 1, 0, time.Second}, {11, 0.1, 0, 2 * time.Second},
-		{1, 1, 0.2, 300 * ms}, {11, 1, 0.2, 1200 * ms}, {10, 0.1, 0.2, 2500 * ms},
+		{1, 1, 0.2, 150 * ms}, {11, 1, 0.2, time.Second}, {10, 0.1, 0.2, 2 * time.Second},
 		{2, 0.01, 0, 20 * time.Second}, {12, 0.01, 0, 30 * time.Second},
 	} {
 		t.Run(fmt.Sprintf("%+v", tc), func(t *testing.T) {
 			for seed := range uint64(3) {
 				s := standard(t, seed)
 				s.loseControl(tc.control)
+				s.run(time.Second)
 				s.harm(tc.loss, s.routes[tc.route])
 				began := s.now
 				s.awaitFindings(1, tc.within)

@@ -17,8 +17,9 @@ const (
 	lastTimeout = 500 * time.Millisecond
 	// searchInterval is the longest time between two Starts.
 	searchInterval = time.Second
-	// lossMemory is how long requests are doubled after one had to be repeated.
-	lossMemory = 5 * time.Second
+	// For lossMemory after a message was lost, each Stop is sent in lossyCopies.
+	lossMemory  = 30 * time.Second
+	lossyCopies = 4
 )
 
 // upstream is the sending end of the counting protocol. Start and Start ACK open
@@ -34,7 +35,7 @@ type upstream struct {
 	// search is the Start in flight, while there is no run.
 	search      *request
 	slots, tree *lane
-	doubleUntil time.Time
+	lossyUntil  time.Time
 
 	pinging     bool
 	dropsAtPing uint32
@@ -71,15 +72,14 @@ func (u *upstream) newRequest(m message) *request {
 }
 
 // transmit sends a request and sets its timer. Where requests get lost it sends
-// each twice, which costs less time than waiting to repeat it.
+// several copies, which costs less time than waiting to repeat it.
 func (u *upstream) transmit(r *request, now time.Time) {
 	copies := 1
 	if r.kind == stop && r.tries > 0 {
 		u.status.Retransmissions++
-		u.doubleUntil = now.Add(lossMemory)
 	}
-	if now.Before(u.doubleUntil) {
-		copies = 2
+	if r.kind == stop && (r.tries > 1 || now.Before(u.lossyUntil)) {
+		copies = lossyCopies
 	}
 	r.try = uint8(r.tries % len(r.sentAt))
 	r.sentAt[r.try] = now
@@ -197,6 +197,9 @@ func (u *upstream) receive(m *message, now time.Time) error {
 			return nil
 		}
 		if l.collect(m) {
+			if m.try > 0 { // The first try was lost, and not merely slow.
+				u.lossyUntil = now.Add(lossMemory)
+			}
 			u.measure(l.stop, m, now)
 			return u.compare(l, now)
 		}
