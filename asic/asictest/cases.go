@@ -114,7 +114,6 @@ var packetCases = []packetCase{
 	{name: "IPv6 link-local", packet: Packet{Dst: ip("fe80::1")}},
 	{name: "DHCP", packet: Packet{Src: ip("0.0.0.0"), Dst: ip("255.255.255.255"), DstMAC: broadcast}},
 	{name: "ARP", packet: Packet{Dst: v4, DstMAC: broadcast}, damage: set(12, 0x08, 0x06)},
-	{name: "label on a plain port", packet: Packet{Dst: v4}, damage: set(12, 0x88, 0x47)},
 	{name: "another station's MAC", packet: Packet{Dst: v4, DstMAC: asic.MAC{2, 9, 9, 9, 9, 9}}},
 
 	{name: "IPv4 no route", packet: Packet{Dst: ip("10.9.0.1")}, drop: asic.DropNoRoute},

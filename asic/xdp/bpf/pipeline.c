@@ -98,6 +98,7 @@ GLOBAL int not_ip(struct xdp_md *ctx, struct packet *p)
 SEC("xdp.frags")
 int nosd_pipeline(struct xdp_md *ctx)
 {
+	prefetch_route(ctx);
 	struct packet packet = {}, *p = &packet;
 	STAGE(ingress(ctx, p));
 	if (p->features & FEATURE_FANCY && p->in_port != HOST_PORT)

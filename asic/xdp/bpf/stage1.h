@@ -84,6 +84,15 @@ INLINE u32 find_leaf(const struct packet *p)
 	return slot ?: read_slot(&top, p->family << TOP_BITS | first >> (32 - TOP_BITS));
 }
 
+// prefetch_route starts the one read of an IPv4 lookup that misses the cache, so
+// that the processor checks the frame while it waits.
+INLINE void prefetch_route(struct xdp_md *ctx)
+{
+	const struct ethhdr *eth = header(ctx, 0, ETH_HLEN + sizeof(struct iphdr));
+	if (eth && eth->h_proto == bpf_htons(ETH_P_IP))
+		read_slot(&root4, bpf_ntohl(((const struct iphdr *)(eth + 1))->daddr) >> (32 - ROOT4_BITS));
+}
+
 // stage1 looks up p->dst, and returns false if no route covers it.
 INLINE bool stage1(struct packet *p)
 {
