@@ -11,9 +11,11 @@ import (
 	"go.yaml.in/yaml/v3"
 )
 
-// maxNodes bounds a tree that is read, which YAML's aliases could otherwise
-// make far larger than its text.
-const maxNodes = 2_000_000
+// maxNodes bounds a configuration, which YAML's aliases could otherwise make far
+// larger than its text. Each value of a leaf-list counts as a node.
+const maxNodes = 1_000_000
+
+var errTooLarge = fmt.Errorf("there are more than %d nodes", maxNodes)
 
 // Access says which nodes a text may hold.
 type Access bool
@@ -125,7 +127,7 @@ func (d *decoder) top(path Path, doc *yaml.Node) (*Node, error) {
 // resolve follows an alias, and counts the node against the limit.
 func (d *decoder) resolve(at Path, doc *yaml.Node) (*yaml.Node, error) {
 	if d.nodes++; d.nodes > maxNodes {
-		return nil, d.fail(at, doc, fmt.Errorf("there are more than %d nodes", maxNodes))
+		return nil, d.fail(at, doc, errTooLarge)
 	}
 	if doc.Kind == yaml.AliasNode {
 		return doc.Alias, nil

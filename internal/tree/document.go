@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -31,12 +32,37 @@ func parseDocument(text []byte) (*yaml.Node, error) {
 	if err := decoder.Decode(&doc); errors.Is(err, io.EOF) {
 		return &yaml.Node{Kind: yaml.MappingNode}, nil
 	} else if err != nil {
-		return nil, errors.New(strings.TrimPrefix(err.Error(), "yaml: "))
+		return nil, explainYAML(text, err)
 	}
 	if err := decoder.Decode(&next); !errors.Is(err, io.EOF) && (err != nil || !isNull(next.Content[0])) {
 		return nil, errors.New("there is more than one YAML document")
 	}
 	return doc.Content[0], nil
+}
+
+// yamlSlips are what often breaks YAML, and its parser does not name.
+var yamlSlips = []struct {
+	pattern *regexp.Regexp
+	name    string
+}{
+	{regexp.MustCompile(`(?m)^ *\t`), "is indented with a tab, where YAML needs spaces"},
+	{regexp.MustCompile(`(?m)(^ *|:|-)\x{a0}`), "has a no-break space"},
+	{regexp.MustCompile("(?m)^```"), "is a Markdown fence"},
+	{regexp.MustCompile(`(?m)^[ \t]*/[/*]`), "is a comment that neither JSON nor YAML has"},
+}
+
+func explainYAML(text []byte, err error) error {
+	message := strings.TrimPrefix(err.Error(), "yaml: ")
+	// The parser would quote the name, which may be a password.
+	if strings.Contains(message, "unknown anchor") {
+		return errors.New("an alias has no anchor; a value that starts with * must be in quotes")
+	}
+	for _, slip := range yamlSlips {
+		if at := slip.pattern.FindIndex(text); at != nil {
+			return fmt.Errorf("%s; line %d %s", message, 1+bytes.Count(text[:at[0]], []byte("\n")), slip.name)
+		}
+	}
+	return errors.New(message)
 }
 
 func isNull(doc *yaml.Node) bool { return doc.Kind == yaml.ScalarNode && doc.Tag == "!!null" }
@@ -46,6 +72,7 @@ type jsonParser struct {
 	text []byte
 	// line is the line of the byte at offset.
 	line, offset int
+	tokens       int
 }
 
 func parseJSON(text []byte) (*yaml.Node, error) {
@@ -60,7 +87,9 @@ func parseJSON(text []byte) (*yaml.Node, error) {
 			err = errors.New("there is more after the end of the value")
 		}
 	}
-	if err != nil {
+	if errors.Is(err, errTooLarge) {
+		return nil, err
+	} else if err != nil {
 		return nil, fmt.Errorf("line %d: not valid JSON: %w", p.currentLine(), err)
 	}
 	return doc, nil
@@ -77,6 +106,10 @@ func (p *jsonParser) value(depth int) (*yaml.Node, error) {
 	token, err := p.Token()
 	if err != nil {
 		return nil, err
+	}
+	// A node is at most a name and a value.
+	if p.tokens++; p.tokens > 2*maxNodes {
+		return nil, errTooLarge
 	}
 	doc := &yaml.Node{Kind: yaml.ScalarNode, Line: p.currentLine()}
 	switch token := token.(type) {

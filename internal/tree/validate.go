@@ -21,6 +21,10 @@ func (n *Node) Validate() error {
 	v.each(n, newTrail(), v.completeKey)
 	v.allowed = map[origin]map[string]bool{}
 	v.each(n, newTrail(), v.check)
+	// What grew by many small changes must still be readable once it is saved.
+	if v.nodes > maxNodes {
+		return errTooLarge
+	}
 	return errors.Join(v.faults...)
 }
 
@@ -29,6 +33,7 @@ type validator struct {
 	ancestors []*Node
 	allowed   map[origin]map[string]bool
 	faults    []error
+	nodes     int
 }
 
 // origin is a reference as it is seen from one node.
@@ -86,7 +91,8 @@ func (v *validator) setKeyLeaf(at Path, parent *Node, s *Schema, value any) {
 }
 
 func (v *validator) check(at Path, n *Node) {
-	switch values, isLeafList := n.Value.([]any); {
+	values, isLeafList := n.Value.([]any)
+	switch v.nodes += 1 + len(values); {
 	case isLeafList:
 		v.checkLength(at, n, len(values))
 		for _, value := range values {

@@ -1,6 +1,7 @@
 package tree
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"testing"
@@ -87,4 +88,16 @@ func FuzzSet(f *testing.F) {
 		root.Applied().WithDefault(path).Walk(path, func(Path, *Node) {})
 		root.Delete(path)
 	})
+}
+
+func TestWhatIsTooLargeToReadIsNotValid(t *testing.T) {
+	paths, err := Parse("/routing-policy/defined-sets/neighbor-sets/neighbor-set[name=s]/config/address")
+	if err != nil {
+		t.Fatal(err)
+	}
+	root := New()
+	root.Update(paths[0], &Node{Schema: paths[0].Schema(), Value: slices.Repeat([]any{"192.0.2.1"}, maxNodes)})
+	if err := root.Validate(); !errors.Is(err, errTooLarge) {
+		t.Errorf("got %v", err)
+	}
 }
