@@ -32,7 +32,7 @@ type Options struct {
 // Burst is a burst of withdrawals from one peer, and SWIFT's answer to it.
 type Burst struct {
 	Peer   netip.Addr `json:"peer"`
-	PeerAS uint32     `json:"peer_as"`
+	PeerAS uint32     `json:"peer-as"`
 	// Start is in Unix seconds, and Duration in seconds.
 	Start    int64   `json:"start"`
 	Duration float64 `json:"duration"`
@@ -45,7 +45,7 @@ type Burst struct {
 	// Inferences counts the times that the links changed. The first came after
 	// InferredAfter withdrawals, Delay seconds into the burst.
 	Inferences    int     `json:"inferences"`
-	InferredAfter int     `json:"inferred_after"`
+	InferredAfter int     `json:"inferred-after"`
 	Delay         float64 `json:"delay"`
 	// CPR is the share of the routes withdrawn after the first inference that
 	// crossed a link that was blamed by then. FPR is the share of the routes
@@ -53,8 +53,8 @@ type Burst struct {
 	CPR float64 `json:"cpr"`
 	FPR float64 `json:"fpr"`
 	// TaggedCPR and TaggedFPR count only the links that the tags held.
-	TaggedCPR float64 `json:"tagged_cpr"`
-	TaggedFPR float64 `json:"tagged_fpr"`
+	TaggedCPR float64 `json:"tagged-cpr"`
+	TaggedFPR float64 `json:"tagged-fpr"`
 }
 
 // Summary counts what was replayed.

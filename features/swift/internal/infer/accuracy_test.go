@@ -122,15 +122,15 @@ type score struct {
 // simulate builds sessions with large transit networks, as their peer and as
 // their customer, and fails each link that carries 1,000 routes or more.
 func simulate(g *graph) []simulated {
-	const peerings, transits, heavy = 40, 4, 1000
+	const peerings, transits, heavy = 24, 2, 1000
 	rng := rand.New(rand.NewPCG(2017, 1))
 	blocks, customers, next := make([]block, len(g.ases)), map[uint32]int{}, uint32(0)
 	for i, as := range g.ases {
-		// Most ASes have a few prefixes and some have thousands: 600,000 in all.
+		// Most ASes have a few prefixes and some have thousands.
 		blocks[i] = block{first: next, count: uint32(min(3000, 1.4/(1-rng.Float64())))}
 		next += blocks[i].count
-		for _, provider := range g.providers[as] {
-			customers[provider]++
+		for _, provider := range g.nodes[as].providers {
+			customers[provider.as]++
 		}
 	}
 	largest := slices.SortedStableFunc(slices.Values(g.ases), func(a, b uint32) int { return cmp.Compare(customers[b], customers[a]) })

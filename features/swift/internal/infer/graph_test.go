@@ -1,107 +1,112 @@
 package infer
 
-import (
-	"cmp"
-	"slices"
-)
+import "slices"
 
 // graph is an AS graph that routes by the rules of Gao and Rexford: customers
 // before peers before providers, then the shortest path, then the lowest AS.
 type graph struct {
-	ases      []uint32
-	providers map[uint32][]uint32
-	peers     map[Link]bool
+	ases  []uint32
+	nodes map[uint32]*node
 	// down is a link that has failed, in both directions.
 	down Link
+
+	search int
+	// above holds the ASes that have the current origin in their customer cone.
+	above []*node
 }
 
-func newGraph() *graph { return &graph{providers: map[uint32][]uint32{}, peers: map[Link]bool{}} }
+type node struct {
+	as        uint32
+	providers []*node
+	peers     map[*node]bool
+	// The AS's route, which holds during one search. With none, length is 0.
+	search, length int
+	next           *node
+}
 
-func (g *graph) add(ases ...uint32) {
-	for _, as := range ases {
-		if _, known := g.providers[as]; !known {
-			g.ases, g.providers[as] = append(g.ases, as), nil
-		}
+func newGraph() *graph { return &graph{nodes: map[uint32]*node{}} }
+
+func (g *graph) node(as uint32) *node {
+	if g.nodes[as] == nil {
+		g.ases, g.nodes[as] = append(g.ases, as), &node{as: as, peers: map[*node]bool{}}
 	}
+	return g.nodes[as]
 }
 
 func (g *graph) sell(provider, customer uint32) {
-	g.add(provider, customer)
-	g.providers[customer] = append(g.providers[customer], provider)
+	p, c := g.node(provider), g.node(customer)
+	c.providers = append(c.providers, p)
 }
 
 func (g *graph) peer(a, b uint32) {
-	g.add(a, b)
-	g.peers[Link{a, b}], g.peers[Link{b, a}] = true, true
+	x, y := g.node(a), g.node(b)
+	x.peers[y], y.peers[x] = true, true
 }
 
-func (g *graph) up(a, b uint32) bool { return g.down != Link{a, b} && g.down != Link{b, a} }
-
-func shorter(a, b []uint32) []uint32 {
-	if a == nil || b != nil && cmp.Or(cmp.Compare(len(b), len(a)), slices.Compare(b, a)) < 0 {
-		return b
+// visit reports whether this search is at n for the first time.
+func (g *graph) visit(n *node) bool {
+	first := n.search != g.search
+	if first {
+		n.search, n.length, n.next = g.search, 0, nil
 	}
-	return a
+	return first
 }
 
-func via(as uint32, path []uint32) []uint32 {
-	if path == nil {
-		return nil
+// consider has n route through next, if that is better than what it has.
+func (g *graph) consider(n, next *node) {
+	if next.length == 0 || g.down == (Link{n.as, next.as}) || g.down == (Link{next.as, n.as}) {
+		return
 	}
-	return append([]uint32{as}, path...)
+	if n.length == 0 || next.length+1 < n.length || next.length+1 == n.length && next.as < n.next.as {
+		n.length, n.next = next.length+1, next
+	}
 }
 
-// downhill returns the path to origin of each AS that has it in its customer cone.
-func (g *graph) downhill(origin uint32) map[uint32][]uint32 {
-	paths := map[uint32][]uint32{origin: {origin}}
-	for queue := []uint32{origin}; len(queue) > 0; queue = queue[1:] {
-		customer := queue[0]
-		for _, provider := range g.providers[customer] {
-			known, seen := paths[provider]
-			if !g.up(provider, customer) || seen && len(known) <= len(paths[customer]) {
-				continue
-			}
-			if paths[provider] = shorter(known, via(provider, paths[customer])); !seen {
-				queue = append(queue, provider)
+// climb starts a search by giving routes to all the ASes above the origin.
+func (g *graph) climb(origin *node) {
+	g.search++
+	g.visit(origin)
+	origin.length, g.above = 1, append(g.above[:0], origin)
+	for i := 0; i < len(g.above); i++ {
+		for _, provider := range g.above[i].providers {
+			g.visit(provider)
+			had := provider.length
+			if g.consider(provider, g.above[i]); had == 0 && provider.length > 0 {
+				g.above = append(g.above, provider)
+			} else if provider.length == 0 {
+				provider.search = 0 // It may yet route through a peer or a provider.
 			}
 		}
 	}
-	return paths
+}
+
+func (g *graph) resolve(n *node) {
+	if !g.visit(n) {
+		return
+	}
+	for _, other := range g.above {
+		if n.peers[other] {
+			g.consider(n, other)
+		}
+	}
+	if n.length == 0 {
+		for _, provider := range n.providers {
+			g.resolve(provider)
+			g.consider(n, provider)
+		}
+	}
 }
 
 // offer returns the path to origin that an AS gives a customer (full) or a peer.
-func (g *graph) offer(as, origin uint32, full bool) []uint32 {
-	downhill := g.downhill(origin)
-	if !full {
-		return downhill[as]
+func (g *graph) offer(as, origin uint32, full bool) (path []uint32) {
+	n := g.nodes[as]
+	if g.climb(g.nodes[origin]); full {
+		g.resolve(n)
 	}
-	chosen := map[uint32][]uint32{}
-	var best func(uint32) []uint32
-	best = func(as uint32) []uint32 {
-		if path, ok := downhill[as]; ok {
-			return path
-		}
-		if path, ok := chosen[as]; ok {
-			return path
-		}
-		chosen[as] = nil // in case providers form a cycle
-		var next []uint32
-		for other, path := range downhill {
-			if g.peers[Link{as, other}] && g.up(as, other) {
-				next = shorter(next, path)
-			}
-		}
-		if next == nil {
-			for _, provider := range g.providers[as] {
-				if g.up(as, provider) {
-					next = shorter(next, best(provider))
-				}
-			}
-		}
-		chosen[as] = via(as, next)
-		return chosen[as]
+	for ; n != nil && n.search == g.search && n.length > 0; n = n.next {
+		path = append(path, n.as)
 	}
-	return best(as)
+	return path
 }
 
 func hasLink(path []uint32, l Link) bool {

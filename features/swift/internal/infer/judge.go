@@ -1,6 +1,7 @@
 package infer
 
 import (
+	"maps"
 	"math"
 	"time"
 )
@@ -122,11 +123,16 @@ func (j *Judge) observe(b Burst) {
 }
 
 func (j *Judge) close(c *scorecard) Prediction {
-	for r := range j.routes.all() {
-		if !j.added[r] && !j.withdrawn[r] {
-			if c.Negatives++; c.rerouted[r] {
-				c.False++
-			}
+	c.Negatives = j.Len()
+	maps.Copy(j.added, j.withdrawn)
+	for r := range j.added {
+		if j.Has(r) {
+			c.Negatives--
+		}
+	}
+	for r := range c.rerouted {
+		if j.Has(r) && !j.added[r] {
+			c.False++
 		}
 	}
 	return c.Prediction

@@ -269,8 +269,12 @@ func (s *Session) Crosses(r Route, links []Link, depth int) bool {
 // Crossing visits the routes for which Crosses holds.
 func (s *Session) Crossing(links []Link, depth int) iter.Seq[Route] {
 	return func(yield func(Route) bool) {
+		crossing := make([]bool, len(s.tree.hops))
+		for p, h := range s.tree.hops {
+			crossing[p] = crossing[h.parent] || s.tree.among(h, links, depth)
+		}
 		for r, p := range s.routes.all() {
-			if s.tree.crosses(p, links, depth) && !yield(r) {
+			if crossing[p] && !yield(r) {
 				return
 			}
 		}

@@ -104,11 +104,16 @@ func (t *tree) extend(parent path, as uint32) path {
 // which are sorted.
 func (t *tree) crosses(p path, links []Link, depth int) bool {
 	for h := t.hops[p]; h.position > 0; h = t.hops[h.parent] {
-		if _, found := slices.BinarySearchFunc(links, t.links[h.link], Link.compare); found && int(h.position) <= depth {
+		if t.among(h, links, depth) {
 			return true
 		}
 	}
 	return false
+}
+
+func (t *tree) among(h hop, links []Link, depth int) bool {
+	_, found := slices.BinarySearchFunc(links, t.links[h.link], Link.compare)
+	return found && int(h.position) <= depth
 }
 
 // behind returns, for each hop, the routes whose paths begin with it.
