@@ -148,7 +148,7 @@ func (p *plugin) configure(ctx context.Context, config []byte) (err error) {
 		return err
 	}
 	for _, n := range p.neighbors {
-		if n.phase() != bursting {
+		if n.phase() == quiet {
 			n.Encode()
 		}
 	}
@@ -219,7 +219,7 @@ func (p *plugin) tick(ctx context.Context) error {
 		switch {
 		case n.Len() > 0 || n.phase() != quiet:
 			n.lastHeard = time.Now()
-			if p.synced {
+			if p.synced && n.phase() == quiet { // A link that is diverted must stay in the tags.
 				n.Review()
 			}
 		case time.Since(n.lastHeard) > forgetAfter:

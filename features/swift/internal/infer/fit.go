@@ -13,6 +13,8 @@ const (
 	// explain. Some link always fits best, even when the burst is of the
 	// neighbor's own prefixes and has nothing to do with any.
 	minShare = 0.1
+	// sameShare is how much of a set's withdrawals a link must explain to be its rival.
+	sameShare = 0.9
 	// tolerance is how close two scores must be to tie.
 	tolerance = 1e-12
 )
@@ -118,6 +120,7 @@ func (p *Params) score(l, total load) float64 {
 // fit is a set of links, by index, with its score.
 type fit struct {
 	links []uint32
+	load  load
 	score float64
 }
 
@@ -125,7 +128,7 @@ type fit struct {
 func (f *fit) offer(g fit) {
 	switch {
 	case f.links == nil || g.score > f.score+tolerance:
-		f.links, f.score = slices.Clone(g.links), g.score
+		*f = fit{slices.Clone(g.links), g.load, g.score}
 	case g.score >= f.score-tolerance:
 		f.links = append(f.links, g.links...)
 	}
@@ -152,9 +155,15 @@ func (s *Session) bestFit(t tally) []uint32 {
 	var single, set fit
 	into, outOf := map[uint32][]uint32{}, map[uint32][]uint32{}
 	for _, x := range suspects {
-		single.offer(fit{[]uint32{x.id}, x.score})
+		single.offer(fit{[]uint32{x.id}, t.byLink[x.id], x.score})
 		link := s.tree.links[x.id]
 		into[link.To], outOf[link.From] = append(into[link.To], x.id), append(outOf[link.From], x.id)
+	}
+	// Policy can have some routes cross a link one way, and others the other way.
+	for _, pair := range s.tree.twoWay {
+		if both := t.byLink[pair[0]].plus(t.byLink[pair[1]]); both.withdrawn > 0 {
+			single.offer(fit{pair[:], both, s.params.score(both, t.total)})
+		}
 	}
 	for _, groups := range []map[uint32][]uint32{into, outOf} {
 		for _, group := range groups {
@@ -163,20 +172,34 @@ func (s *Session) bestFit(t tally) []uint32 {
 			}
 		}
 	}
-	if set.links != nil && set.score > single.score+tolerance {
+	if set.links != nil && s.params.beats(set, single) {
 		return set.links
 	}
 	return single.links
 }
 
+// beats reports whether a set of links is a better explanation than one link.
+//
+// Early in a burst, a set can be picked out of just those branches below the
+// failure that happen to have been withdrawn first. It then has the higher path
+// share, and predicts next to nothing. So against a link that explains the same
+// withdrawals, a set pays for its size.
+func (p *Params) beats(set, single fit) bool {
+	if float64(single.load.withdrawn) >= sameShare*float64(set.load.withdrawn) {
+		set.score -= X * math.Log(float64(len(set.links))) * p.PathWeight / (p.WithdrawalWeight + p.PathWeight)
+	}
+	return set.score > single.score+tolerance
+}
+
+var X = 0.5
+
 // aggregate takes from links, which come best first, each that raises the score.
 func (s *Session) aggregate(links []uint32, t tally) fit {
 	f := fit{links: links[:0], score: math.Inf(-1)}
-	var sum load
 	for _, id := range links {
-		with := sum.plus(t.byLink[id])
+		with := f.load.plus(t.byLink[id])
 		if score := s.params.score(with, t.total); score > f.score {
-			f, sum = fit{append(f.links, id), score}, with
+			f = fit{append(f.links, id), with, score}
 		}
 	}
 	return f

@@ -230,6 +230,25 @@ func TestLinksWithACommonEndpoint(t *testing.T) {
 	})
 }
 
+func TestBranchesThatFallFirstDoNotHideTheirTrunk(t *testing.T) {
+	r := newRig()
+	r.originate(3000, 2, 5)
+	var branches [][]Route
+	for origin := range uint32(90) {
+		branches = append(branches, r.originate(100, 2, 5, 6, 100+origin))
+	}
+	r.withdraw(branches[:25]...)
+	r.expect(t, Link{5, 6})
+}
+
+func TestALinkThatIsCrossedBothWaysIsOneLink(t *testing.T) {
+	r := newRig()
+	r.originate(9000, 2, 5)
+	r.originate(9000, 2, 6)
+	r.withdraw(r.originate(1000, 2, 5, 6), r.originate(1500, 2, 6, 5))
+	r.expect(t, Link{5, 6}, Link{6, 5})
+}
+
 func TestPrependingIsNoLink(t *testing.T) {
 	r := newRig()
 	r.originate(9000, 2, 5)

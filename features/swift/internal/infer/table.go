@@ -58,6 +58,7 @@ type tree struct {
 	children map[uint64]path // by parent and AS
 	links    []Link
 	linkIDs  map[Link]uint32
+	twoWay   [][2]uint32 // the links that are known in both directions
 }
 
 func newTree() tree {
@@ -89,6 +90,9 @@ func (t *tree) extend(parent path, as uint32) path {
 		if h.link = t.linkIDs[link]; h.link == 0 {
 			h.link, t.linkIDs[link] = uint32(len(t.links)), uint32(len(t.links))
 			t.links = append(t.links, link)
+			if back := t.linkIDs[Link{link.To, link.From}]; back != 0 {
+				t.twoWay = append(t.twoWay, [2]uint32{h.link, back})
+			}
 		}
 		h.position = t.hops[parent].position + 1
 	} else {
