@@ -133,8 +133,7 @@ func TestKillingSwiftInMidRerouteStrandsNothing(t *testing.T) {
 	awaitShown(o.Router, "signal: killed", "show", "plugins")
 
 	// The next process has been sent the table, and takes over.
-	o.AwaitTags()
-	awaitShown(o.Router, "192.168.1.2 quiet 2", "show", "swift")
+	awaitShown(o.Router, fmt.Sprintf("%d-%d", topo.NearAS, topo.FarAS), "show", "swift", "--links")
 	o.Upstreams[0].Withdraw(slices.DeleteFunc(o.Lost.Prefixes(), func(p netip.Prefix) bool { return slices.Contains(o.Behind, p) })...)
 	o.Lab.Reach(o.Source, o.Sink, o.Dsts...)
 

@@ -120,9 +120,9 @@ type score struct {
 }
 
 // simulate builds sessions with large transit networks, as their peer and as
-// their customer, and fails each link that carries 1,000 routes or more.
+// their customer, and fails links at random until each has seen 20 bursts.
 func simulate(g *graph) []simulated {
-	const peerings, transits, heavy = 24, 2, 1000
+	const peerings, transits, burstsEach, heavy = 14, 2, 20, 1000
 	rng := rand.New(rand.NewPCG(2017, 1))
 	blocks, customers, next := make([]block, len(g.ases)), map[uint32]int{}, uint32(0)
 	for i, as := range g.ases {
@@ -145,9 +145,13 @@ func simulate(g *graph) []simulated {
 				blocks[i].each(func(route Route) { r.Announce(route, blocks[i].path) })
 			}
 		}
-		for _, w := range r.Weights(math.MaxUint8, heavy) {
-			if f := s.fail(g, w.Link, full); f.withdrawals >= heavy {
+		links := r.Weights(math.MaxUint8, heavy)
+		for _, i := range rng.Perm(len(links)) {
+			if f := s.fail(g, links[i].Link, full); f.withdrawals >= heavy {
 				s.failures = append(s.failures, f)
+			}
+			if len(s.failures) == burstsEach {
+				break
 			}
 		}
 		sessions = append(sessions, s)

@@ -3,6 +3,7 @@ package infer
 import (
 	"maps"
 	"math"
+	"slices"
 	"time"
 )
 
@@ -113,11 +114,17 @@ func (j *Judge) observe(b Burst) {
 		j.inference = scorecard{depth: math.MaxInt, rerouted: map[Route]bool{}}
 		j.tags = scorecard{depth: j.params.Depth, rerouted: map[Route]bool{}}
 	default:
-		j.scored, j.inference.links, j.tags.links = true, b.Links, j.Divertible(b.Links)
-		for _, c := range j.cards() {
-			for r := range j.Crossing(c.links, c.depth) {
-				c.rerouted[r] = true
-			}
+		j.scored = true
+		j.reroute(&j.inference, b.Links)
+		j.reroute(&j.tags, j.Divertible(b.Links))
+	}
+}
+
+func (j *Judge) reroute(c *scorecard, links []Link) {
+	added := slices.DeleteFunc(slices.Clone(links), func(l Link) bool { return slices.Contains(c.links, l) })
+	if c.links = links; len(added) > 0 {
+		for r := range j.Crossing(added, c.depth) {
+			c.rerouted[r] = true
 		}
 	}
 }
