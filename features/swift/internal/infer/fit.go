@@ -183,15 +183,14 @@ func (s *Session) bestFit(t tally) []uint32 {
 // Early in a burst, a set can be picked out of just those branches below the
 // failure that happen to have been withdrawn first. It then has the higher path
 // share, and predicts next to nothing. So against a link that explains the same
-// withdrawals, a set pays for its size.
+// withdrawals, a set pays for its size: its path share is divided by the square
+// root of the number of links.
 func (p *Params) beats(set, single fit) bool {
 	if float64(single.load.withdrawn) >= sameShare*float64(set.load.withdrawn) {
-		set.score -= X * math.Log(float64(len(set.links))) * p.PathWeight / (p.WithdrawalWeight + p.PathWeight)
+		set.score -= math.Log(math.Sqrt(float64(len(set.links)))) * p.PathWeight / (p.WithdrawalWeight + p.PathWeight)
 	}
 	return set.score > single.score+tolerance
 }
-
-var X = 0.5
 
 // aggregate takes from links, which come best first, each that raises the score.
 func (s *Session) aggregate(links []uint32, t tally) fit {
