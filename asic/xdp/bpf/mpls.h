@@ -4,6 +4,7 @@
 
 #include "core.h"
 #include "egress.h"
+#include "stage1.h"
 #include "stage2.h"
 
 // A label stack entry (RFC 3032), in host order.
@@ -103,6 +104,30 @@ INLINE int pop_label(struct xdp_md *ctx, struct packet *p)
 	return NEXT;
 }
 
+// show_to_fancy gives a frame in transit the FANcY entry of the packet inside,
+// or else FANcY could not see a link that carries only tunnels lose packets. A
+// destination without a route here is an entry of its own.
+GLOBAL int show_to_fancy(struct xdp_md *ctx, struct packet *p)
+{
+	const struct iphdr *ip = header(ctx, ETH_HLEN + MPLS_HLEN, sizeof(*ip));
+	const struct ipv6hdr *ip6 = header(ctx, ETH_HLEN + MPLS_HLEN, sizeof(*ip6));
+	if (!p)
+		return false;
+	if (ip && ip->version == 4) {
+		p->dst[0] = ip->daddr;
+	} else if (ip6 && ip6->version == 6) {
+		p->family = IPV6;
+		__builtin_memcpy(p->dst, &ip6->daddr, sizeof(p->dst));
+	} else {
+		return false;
+	}
+	if (!stage1(p)) {
+		p->tag = 1; // Any tag has the frame counted.
+		p->prefix_length = p->family == IPV4 ? 32 : 128;
+	}
+	return true;
+}
+
 // mpls_ingress sees a labelled frame that is addressed to the port. It forwards
 // it, or pops the label and returns NEXT.
 INLINE int mpls_ingress(struct xdp_md *ctx, struct packet *p)
@@ -128,6 +153,8 @@ INLINE int mpls_ingress(struct xdp_md *ctx, struct packet *p)
 	*top = bpf_htonl(label->out << MPLS_LABEL_SHIFT | ((entry & ((1 << MPLS_LABEL_SHIFT) - 1)) - 1));
 	__builtin_memcpy(p->hop.mac, label->mac, ETH_ALEN);
 	p->hop.port = label->port;
+	if (p->features & FEATURE_FANCY)
+		show_to_fancy(ctx, p);
 	return forward(ctx, p);
 }
 
