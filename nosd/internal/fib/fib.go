@@ -124,9 +124,13 @@ func New(opts Options) *FIB {
 	for _, kind := range []arbiter.Kind{arbiter.Port, arbiter.Neighbor, arbiter.ASLink, arbiter.Tunnel} {
 		opts.Arbiter.Register(kind, f.steering)
 	}
+	var due atomic.Bool // One look serves a whole batch of decisions.
 	opts.Arbiter.Subscribe(func(c arbiter.Change) {
-		if c.Subject.Kind == arbiter.Neighbor || c.Subject.Kind == arbiter.Tunnel {
-			time.AfterFunc(0, f.followTracked)
+		if (c.Subject.Kind == arbiter.Neighbor || c.Subject.Kind == arbiter.Tunnel) && !due.Swap(true) {
+			time.AfterFunc(0, func() {
+				due.Store(false)
+				f.followTracked()
+			})
 		}
 	})
 	if opts.Adopt != nil {

@@ -105,20 +105,32 @@ func (s *steering) Steer(changes []arbiter.Change) ([]arbiter.Effect, error) {
 		return nil, err
 	}
 	moves := sync.OnceValue(func() []move { return s.moves(before, written) })
-	effects := make([]arbiter.Effect, len(changes))
+	effects, shares := make([]arbiter.Effect, len(changes)), s.shares(written)
 	for i, c := range changes {
-		own := s.share(written, c.Subject)
+		own := shares[c.Subject]
 		effects[i] = arbiter.Effect{Writes: own.Len(), Traffic: func() arbiter.Traffic { return sum(moves(), own) }}
 	}
 	return effects, nil
 }
 
-// share picks out of a write the entries that concern one subject.
-func (s *steering) share(written asic.Steering, subject arbiter.Subject) asic.Steering {
-	own := asic.Steering{Down: maps.Clone(written.Down), Diverted: maps.Clone(written.Diverted)}
-	maps.DeleteFunc(own.Down, func(id asic.NextHopID, _ bool) bool { return !slices.Contains(s.hops[id].subjects(), subject) })
-	maps.DeleteFunc(own.Diverted, func(id asic.LinkID, _ bool) bool { return s.links[id].subject() != subject })
-	return own
+// shares sorts the entries of a write by the subjects that they concern.
+func (s *steering) shares(written asic.Steering) map[arbiter.Subject]asic.Steering {
+	shares := map[arbiter.Subject]asic.Steering{}
+	of := func(subject arbiter.Subject) asic.Steering {
+		if _, ok := shares[subject]; !ok {
+			shares[subject] = asic.Steering{Down: map[asic.NextHopID]bool{}, Diverted: map[asic.LinkID]bool{}}
+		}
+		return shares[subject]
+	}
+	for id, down := range written.Down {
+		for _, subject := range s.hops[id].subjects() {
+			of(subject).Down[id] = down
+		}
+	}
+	for id, diverted := range written.Diverted {
+		of(s.links[id].subject()).Diverted[id] = diverted
+	}
+	return shares
 }
 
 // sync writes the failure state of next hops and links that have come or gone.

@@ -51,6 +51,8 @@ type Service struct {
 	// lock, since the arbiter reports to it while mu is held.
 	avoided   sync.Map
 	reviewDue atomic.Bool
+	// written is when the data plane last took a tunnel out of use, or new routes.
+	written atomic.Pointer[time.Time]
 
 	mu          sync.Mutex
 	closed      bool
@@ -75,6 +77,7 @@ func New(opts Options) *Service {
 		}
 		if c.Bad {
 			s.avoided.Store(c.Subject.Name, true)
+			s.written.Store(new(time.Now()))
 		} else {
 			s.avoided.Delete(c.Subject.Name)
 		}
@@ -132,8 +135,8 @@ func (s *Service) Rescale(view notify.View) {
 	s.failures = agent.FailuresOf(view.Down)
 	fresh := s.accuse(view.Learned)
 	s.route()
-	if fresh && !s.config.MonitorOnly {
-		s.rescales, s.lastRescale = s.rescales+1, time.Since(view.Learned)
+	if written := s.written.Load(); fresh && written != nil && !written.Before(view.Learned) {
+		s.rescales, s.lastRescale = s.rescales+1, written.Sub(view.Learned)
 	}
 	s.follow()
 }
@@ -209,6 +212,7 @@ func (s *Service) route() {
 	if !s.closed && !reflect.DeepEqual(routes, s.routes) {
 		s.routes = routes
 		s.opts.SetRoutes(routes)
+		s.written.Store(new(time.Now()))
 	}
 }
 

@@ -27,7 +27,7 @@ var planned = netip.MustParsePrefix("198.18.0.0/24")
 // rig is router 1 with a real FIB and arbiter. Its neighbors 2, 3 and 4 each lead to router 9.
 type rig struct {
 	*Service
-	t        *testing.T
+	t        testing.TB
 	device   *fake.Device
 	alarms   *alarm.Set
 	snapshot *ports.Snapshot
@@ -48,32 +48,34 @@ func plan() *agent.Config {
 }
 
 func run(t *testing.T, config *agent.Config, test func(*rig)) {
-	synctest.Test(t, func(t *testing.T) {
-		log := slog.New(slog.DiscardHandler)
-		r := &rig{
-			t: t, device: fake.New(fake.Options{}), alarms: alarm.NewSet(log),
-			snapshot: &ports.Snapshot{Neighbors: map[ports.Neighbor]asic.MAC{}}, core: notify.Config{Router: 1, Neighbors: map[asic.RouterID]ports.Neighbor{}},
-		}
-		for id := byte(2); id <= 4; id++ {
-			n := ports.Neighbor{Port: fmt.Sprint("eth", id), Addr: netip.AddrFrom4([4]byte{10, 0, id, 2})}
-			r.snapshot.Ports = append(r.snapshot.Ports, ports.Port{Port: asic.Port{ID: asic.PortID(id), Name: n.Port}, Up: true})
-			r.snapshot.Neighbors[n], r.core.Neighbors[asic.RouterID(id)] = asic.MAC{5: id}, n
-		}
-		verdicts := arbiter.New(log)
-		defer verdicts.Close()
-		table := fib.New(fib.Options{Device: r.device, Arbiter: verdicts, Alarms: r.alarms})
-		defer table.Close()
-		table.SetTopology(r.snapshot)
-		table.SetRoutes("static", []fib.Route{{Prefix: planned, Distance: fib.DistanceStatic, Vias: []fib.Via{{Addr: r.core.Neighbors[4].Addr, Port: "eth4"}}}})
-		r.Service = New(Options{
-			Log: log, Device: r.device, Arbiter: verdicts, Alarms: r.alarms, Changed: func() {},
-			Ports: func() *ports.Snapshot { return r.snapshot }, SetRoutes: func(routes []fib.Route) { table.SetRoutes(Source, routes) },
-		})
-		if err := r.Configure(config, r.core); err != nil {
-			t.Fatal(err)
-		}
-		test(r)
+	synctest.Test(t, func(t *testing.T) { test(newRig(t, config)) })
+}
+
+func newRig(t testing.TB, config *agent.Config) *rig {
+	log := slog.New(slog.DiscardHandler)
+	r := &rig{
+		t: t, device: fake.New(fake.Options{}), alarms: alarm.NewSet(log),
+		snapshot: &ports.Snapshot{Neighbors: map[ports.Neighbor]asic.MAC{}}, core: notify.Config{Router: 1, Neighbors: map[asic.RouterID]ports.Neighbor{}},
+	}
+	for id := byte(2); id <= 4; id++ {
+		n := ports.Neighbor{Port: fmt.Sprint("eth", id), Addr: netip.AddrFrom4([4]byte{10, 0, id, 2})}
+		r.snapshot.Ports = append(r.snapshot.Ports, ports.Port{Port: asic.Port{ID: asic.PortID(id), Name: n.Port}, Up: true})
+		r.snapshot.Neighbors[n], r.core.Neighbors[asic.RouterID(id)] = asic.MAC{5: id}, n
+	}
+	verdicts := arbiter.New(log)
+	t.Cleanup(verdicts.Close)
+	table := fib.New(fib.Options{Device: r.device, Arbiter: verdicts, Alarms: r.alarms})
+	t.Cleanup(table.Close)
+	table.SetTopology(r.snapshot)
+	table.SetRoutes("static", []fib.Route{{Prefix: planned, Distance: fib.DistanceStatic, Vias: []fib.Via{{Addr: r.core.Neighbors[4].Addr, Port: "eth4"}}}})
+	r.Service = New(Options{
+		Log: log, Device: r.device, Arbiter: verdicts, Alarms: r.alarms, Changed: func() {},
+		Ports: func() *ports.Snapshot { return r.snapshot }, SetRoutes: func(routes []fib.Route) { table.SetRoutes(Source, routes) },
 	})
+	if err := r.Configure(config, r.core); err != nil {
+		t.Fatal(err)
+	}
+	return r
 }
 
 // lose reports that router 9 has lost exactly these neighbors.
@@ -169,4 +171,29 @@ func TestTablesFollowNeighborsWipesAndPlans(t *testing.T) {
 		}
 		holds(0, 0)
 	})
+}
+
+// BenchmarkRescale times one notification that breaks a tunnel of every flow of
+// an ingress in a core of the largest size, until the data plane has it.
+func BenchmarkRescale(b *testing.B) {
+	config := plan()
+	config.Flows = nil
+	for i := range 254 {
+		f := plan().Flows[0]
+		f.Name, f.Prefixes = fmt.Sprint(i), []netip.Prefix{netip.PrefixFrom(netip.AddrFrom4([4]byte{198, 18, byte(i)}), 24)}
+		for j := range f.Tunnels {
+			f.Tunnels[j].Name += "/" + f.Name
+			f.Tunnels[j].Label += 1000 * uint32(i)
+		}
+		config.Flows = append(config.Flows, f)
+	}
+	r := newRig(b, config)
+	r.opts.Arbiter.Configure(arbiter.Settings{})
+	var total time.Duration
+	for b.Loop() {
+		r.lose(2)
+		total += r.lastRescale
+		r.lose()
+	}
+	b.ReportMetric(total.Seconds()*1000/float64(b.N), "ms/rescale")
 }
