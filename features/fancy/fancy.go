@@ -10,6 +10,7 @@ import (
 	"context"
 	"log/slog"
 	"net/netip"
+	"runtime"
 	"slices"
 
 	"github.com/nosd-router/nosd/features/fancy/internal/monitor"
@@ -37,6 +38,8 @@ type plugin struct {
 
 // Run is the plugin. It needs the grant "fancy".
 func Run(ctx context.Context, host *plugins.Host) error {
+	// Its goroutines take turns, and waking a second thread costs more than their work.
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	p := &plugin{host: host, heavy: heavyHitters{}, links: map[string]*link{}, news: make(chan struct{}, 1)}
 	capacity, err := host.Capacity(ctx)
 	if err != nil {

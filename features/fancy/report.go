@@ -56,10 +56,8 @@ func (r report) subject(port string) plugins.Subject {
 	return plugins.Subject{Kind: plugins.KindFancyPath, Port: port, Name: r.Paths[0].String()}
 }
 
-func (r report) percent() float64 { return 100 * float64(r.Lost) / float64(max(r.Sent, 1)) }
-
 func (r report) reason() string {
-	loss := fmt.Sprintf("lost %d of %d packets (%.3g%%)", r.Lost, r.Sent, r.percent())
+	loss := fmt.Sprintf("lost %d of %d packets", r.Lost, r.Sent)
 	switch {
 	case r.Scope == monitor.ScopeUnreachable:
 		return "the neighbor answers neither FANcY nor ping"
@@ -105,7 +103,7 @@ func (r report) state() object {
 		}
 	}
 	if r.Sent > 0 {
-		state["loss-rate"] = fmt.Sprintf("%.4f", r.percent())
+		state["loss-rate"] = fmt.Sprintf("%.4f", 100*r.LossRate)
 	}
 	if r.Scope == monitor.ScopePath {
 		state["hash-path"] = r.Paths[0].String()

@@ -114,10 +114,10 @@ func (v fancyView) print(p *page) {
 		for _, r := range i.Reports {
 			if !headed {
 				p.line("")
-				p.header("INTERFACE\tENTRY\tPREFIXES\tLOSS\tFIRST LOSS\tDETECTED\tSTATE")
+				p.header("INTERFACE\tENTRY\tPREFIXES\tLOSS\tPACKETS LOST\tFIRST LOSS\tDETECTED\tSTATE")
 				headed = true
 			}
-			p.row(i.Name, strings.TrimSpace(r.Scope+" "+r.HashPath), r.prefixes(), r.loss(),
+			p.row(i.Name, strings.TrimSpace(r.Scope+" "+r.HashPath), r.prefixes(), r.loss(), fmt.Sprint(r.Lost, " of ", r.Sent),
 				r.FirstLoss.Format(time.StampMilli), r.Detected.Format(time.StampMilli), r.state())
 		}
 	}
@@ -147,7 +147,7 @@ func (r fancyReport) loss() string {
 	if r.Sent == 0 {
 		return ""
 	}
-	return fmt.Sprintf("%.3g%% (%d of %d)", r.LossRate, r.Lost, r.Sent)
+	return fmt.Sprintf("%.3g%%", r.LossRate)
 }
 
 func (r fancyReport) state() string {

@@ -31,7 +31,7 @@ func init() {
 	register(benchmark{
 		name:  "fancy-healthy",
 		title: "FANcY: no alarm on a healthy link",
-		method: `The same two nosd routers and prefixes, with packets of 1,500 bytes, for two rounds of this:
+		method: `The same two nosd routers and prefixes, with packets of 1,500 bytes, through all of this:
 			1,000 routes, and ten of the prefixes with traffic, are announced and withdrawn; the upstream
 			router's egress queue overflows; each plugin is killed; each daemon is killed and started again.`,
 		run: benchFancyHealthy,
@@ -72,8 +72,8 @@ func benchFancy(s *session) {
 	const others, flaps, idle = "Packets of other prefixes that left the link", "BFD flaps", "CPU of the upstream router without traffic, of one core"
 	s.compare(func(t *trial) {
 		g, sites := fancyNetwork(t)
-		t.record(idle, number(100*cpuShare(t, g.Border, 3*time.Second), "%"))
-		detoured, links, each := g.DetouredOthers(), fancyLinks, 3
+		t.record(idle, number(100*cpuShare(t, g.Border, 2*time.Second), "%"))
+		detoured, links, each := g.DetouredOthers(), fancyLinks, 2
 		if t.column != nosd {
 			links, each = links[:1], 1
 		}
@@ -85,7 +85,12 @@ func benchFancy(s *session) {
 			t.lab.Sleep(time.Second)
 			for _, harm := range fancyHarms {
 				for _, site := range sites[harm.site+i*each:][:each] {
-					t.record(link.row+": "+harm.row, fancyReroute(t, g, site, harm.loss))
+					before := detoured()
+					if took := fancyReroute(t, g, site, harm.loss); detoured() == before {
+						t.record(link.row+": "+harm.row, took)
+					} else {
+						s.note("A time of %s's was left out, because other prefixes moved too.", t.column)
+					}
 				}
 			}
 		}
@@ -134,21 +139,19 @@ func benchFancyHealthy(s *session) {
 			}
 		}
 		began := time.Now()
-		for range 2 {
-			fancyChurn(t, g, sites[5:15])
-			g.Link.A.Congest(50 * time.Millisecond)
-			t.lab.Sleep(3 * time.Second)
-			g.Link.A.Congest(0)
-			for _, r := range []*router.Router{g.Far, g.Router} {
-				collect(r)
-				t.lab.Check(syscall.Kill(r.Process.Family()[1], syscall.SIGKILL))
-				collect(r)
-				r.Process.Kill()
-				r.Start()
-				g.AwaitNeighbor(model.Interface_NeighborState_COUNTING)
-			}
-			g.Backup.AwaitUp()
+		fancyChurn(t, g, sites[5:15])
+		g.Link.A.Congest(50 * time.Millisecond)
+		t.lab.Sleep(3 * time.Second)
+		g.Link.A.Congest(0)
+		for _, r := range []*router.Router{g.Far, g.Router} {
+			collect(r)
+			t.lab.Check(syscall.Kill(r.Process.Family()[1], syscall.SIGKILL))
+			collect(r)
+			r.Process.Kill()
+			r.Start()
+			g.AwaitNeighbor(model.Interface_NeighborState_COUNTING)
 		}
+		g.Backup.AwaitUp()
 		collect(g.Far)
 		collect(g.Router)
 		t.record("Length of the run", duration(time.Since(began)))

@@ -52,6 +52,8 @@ type Finding struct {
 	FirstLoss, Detected, LastLoss time.Time
 
 	ProbesSent, ProbesLost uint64
+	// LossRate is the best estimate of the share that is lost.
+	LossRate float64
 }
 
 // detector turns sessions into findings, and ends those that prove clean.

@@ -48,6 +48,7 @@ type session struct {
 type lane struct {
 	began time.Time // of the session that is counting
 	hurry bool      // it is to end at once
+	idle  bool      // the last that was compared had no packets
 	// sent and received are the totals of each bank when it was last compared,
 	// by the index of the counter in the bank.
 	sent, received [2]reading

@@ -109,6 +109,7 @@ func (m *Monitor) Findings() []Finding {
 	all := make([]Finding, len(m.detector.findings))
 	for i, f := range m.detector.findings {
 		all[i] = f.Finding
+		all[i].LossRate = f.lossRate()
 	}
 	return all
 }

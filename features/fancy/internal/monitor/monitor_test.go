@@ -204,6 +204,10 @@ func TestRecoveryNeedsProof(t *testing.T) {
 		s := busy(t, 1, mustSize(t, 5, 0, 3, 2), 7)
 		s.harm(1, s.routes[route])
 		s.awaitFindings(1, time.Second)
+		s.run(5 * time.Second)
+		if rate := s.a.Findings()[0].LossRate; rate != 1 {
+			t.Errorf("every packet is lost, and the rate is %v", rate)
+		}
 		s.harm(0.02, s.routes[route]) // Better is not clean.
 		s.run(20 * time.Second)
 		s.harm(0)
@@ -239,6 +243,18 @@ func TestPlainRouterIsNeverSentAMark(t *testing.T) {
 	}
 }
 
+func TestIdleLinkRestsAndLosesNoTime(t *testing.T) {
+	s := newSim(t, 1, mustSize(t, 5, 0, 3, 2))
+	s.route(sites(5), 5)
+	s.run(10*time.Second + 300*ms)
+	if got := s.a.Status().Sessions; got > 25 {
+		t.Errorf("%d sessions in ten seconds without traffic", got)
+	}
+	s.harm(1, s.routes[0])
+	s.flow(0, func() time.Duration { return 10 * ms })
+	s.awaitFindings(1, 150*ms)
+}
+
 func TestStoppedPluginIsNotADeadLink(t *testing.T) {
 	s := standard(t, 1)
 	s.b.stopped = true
@@ -254,7 +270,7 @@ func TestLinkFailure(t *testing.T) {
 		s := newSim(t, 1, mustSize(t, 0, 0, 3, 2))
 		s.run(time.Second)
 		s.cut = true
-		s.awaitFindings(1, 2*time.Second)
+		s.awaitFindings(1, 3*time.Second)
 		if got := s.a.Status(); s.found[0].Scope != ScopeUnreachable || got.Retransmissions != maxTries-1 || got.Neighbor != Unreachable {
 			t.Fatalf("found %+v with status %+v", s.found, got)
 		}

@@ -63,6 +63,15 @@ func (f *finding) relapse(c count, now time.Time, threshold float64) {
 	}
 }
 
+// lossRate prefers the probes of failed proofs, once they have lost enough: the
+// first evidence is diluted by the part of its session from before the fault.
+func (f *finding) lossRate() float64 {
+	if lost := f.ProbesLost - f.proof.lost; lost >= f.Lost && lost >= minLost {
+		return count{f.ProbesSent - f.proof.sent, lost}.rate()
+	}
+	return count{f.Sent, f.Lost}.rate()
+}
+
 // needed is the number of probes that prove the finding clean. They are shared
 // among the prefixes of a path, of which only one may be harmed.
 func (f *finding) needed() uint64 {

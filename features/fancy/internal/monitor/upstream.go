@@ -17,6 +17,8 @@ const (
 	lastTimeout = 500 * time.Millisecond
 	// searchInterval is the longest time between two Starts.
 	searchInterval = time.Second
+	// idleInterval is the time between Stops on a link without traffic.
+	idleInterval = time.Second
 	// For lossMemory after a message was lost, each Stop is sent in lossyCopies.
 	lossMemory  = 30 * time.Second
 	lossyCopies = 4
@@ -113,7 +115,9 @@ func (u *upstream) advance(now time.Time) (time.Time, error) {
 		switch due, active := u.deadline(l); {
 		case !active || now.Before(due):
 		case l.stop == nil:
-			u.endSession(l, now)
+			if err := u.endSession(l, now); err != nil {
+				return now, err
+			}
 		case l.stop.tries < maxTries:
 			u.transmit(l.stop, now)
 		default:
@@ -154,26 +158,45 @@ func (u *upstream) deadline(l *lane) (due time.Time, active bool) {
 
 // endSession switches a lane to its other bank, so that counting never pauses,
 // and asks for the neighbor's counts of the bank that it left.
-func (u *upstream) endSession(l *lane, now time.Time) {
+func (u *upstream) endSession(l *lane, now time.Time) error {
 	s := session{began: l.began, ended: now, hurried: l.hurry}
 	l.began, l.hurry = now, false
-	stopped := message{kind: stop, destination: u.status.NeighborMAC}
+	stopped := message{kind: stop, destination: u.status.NeighborMAC, bank: u.state.SlotBank, count: u.layout.Tree.Base}
 	if l == u.slots {
-		if s.probes = u.detector.planProbes(now); len(s.probes) == 0 && u.detector.dedicated == 0 {
-			return
-		}
-		u.sendProbes(s.probes)
-		stopped.bank, stopped.count = u.state.SlotBank, u.layout.Tree.Base
-		u.state.SlotBank ^= 1
+		s.probes = u.detector.planProbes(now)
 	} else {
 		s.zooms = u.state.Zooms
 		stopped.bank, stopped.first, stopped.count = u.state.TreeBank, u.layout.Tree.Base, (1+len(s.zooms))*u.layout.Tree.Width
+	}
+	if empty, err := u.empty(l, &s, &stopped); empty || err != nil {
+		return err
+	}
+	if l == u.slots {
+		u.sendProbes(s.probes)
+		u.state.SlotBank ^= 1
+	} else {
 		u.state.TreeBank, u.state.Zooms = u.state.TreeBank^1, u.detector.zoomer.zooms()
 	}
 	u.plane.Set(u.state)
 	l.closed, l.recounting = s, false
 	l.ask(u.newRequest(stopped))
 	u.transmit(l.stop, now)
+	return nil
+}
+
+// empty tells whether a session can simply go on, because there is nothing to
+// compare and the neighbor has been heard from lately.
+func (u *upstream) empty(l *lane, s *session, stopped *message) (bool, error) {
+	switch {
+	case len(s.probes) > 0 || s.hurried:
+		return false, nil
+	case l == u.slots && u.detector.dedicated == 0:
+		return true, nil
+	case !l.idle || s.ended.Sub(l.closed.ended) >= idleInterval:
+		return false, nil
+	}
+	sent, err := u.read(asic.FancySent, stopped.bank, stopped.first, stopped.count)
+	return slices.Equal(sent.counts, l.sent[stopped.bank].counts[stopped.first:][:stopped.count]), err
 }
 
 func (u *upstream) receive(m *message, now time.Time) error {
@@ -270,6 +293,7 @@ func (u *upstream) compare(l *lane, now time.Time) error {
 		})
 	}
 	total := sum(traffic)
+	l.idle = total.sent == 0
 	u.status.Sessions++
 	u.status.Sent += total.sent
 	u.status.Lost += total.lost
