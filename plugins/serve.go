@@ -52,6 +52,7 @@ type server struct {
 func (s *server) Run(ctx context.Context, r *pluginv1.RunRequest) (*emptypb.Empty, error) {
 	conn, err := grpc.NewClient("unix://"+r.GetHostSocket(),
 		grpc.WithTransportCredentials(insecure.NewCredentials()),
+		grpc.WithStaticStreamWindowSize(handshake.Window), grpc.WithStaticConnWindowSize(handshake.Window),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(handshake.MaxMessage)))
 	if err != nil {
 		return nil, fmt.Errorf("connecting to the daemon: %w", err)

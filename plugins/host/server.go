@@ -43,7 +43,8 @@ type server struct {
 // serve offers the core and the granted resources on a socket. stop waits for
 // all calls, and then takes away what only a running process may have.
 func (s *supervisor) serve(socket string) (stop func(), err error) {
-	g := grpc.NewServer(grpc.MaxRecvMsgSize(handshake.MaxMessage), grpc.MaxConcurrentStreams(maxCalls), grpc.WaitForHandlers(true))
+	g := grpc.NewServer(grpc.MaxRecvMsgSize(handshake.MaxMessage), grpc.MaxConcurrentStreams(maxCalls), grpc.WaitForHandlers(true),
+		grpc.StaticStreamWindowSize(handshake.Window), grpc.StaticConnWindowSize(handshake.Window))
 	core, name := s.host.options.Core, s.spec.Name
 	pluginv1.RegisterHostServer(g, &server{supervisor: s, core: core})
 	var attached []func()

@@ -14,6 +14,10 @@ import (
 // MaxMessage is the size of the largest message, in either direction.
 const MaxMessage = 16 << 20
 
+// Window is how much may be in flight on the connection to the daemon. Unless it
+// is fixed, gRPC measures the path with a ping after every small message.
+const Window = 1 << 20
+
 // Name is the key of the one entry in Set.
 const Name = "nosd"
 
