@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
-	"strings"
+	"path"
 	"syscall"
 	"time"
 
@@ -39,10 +39,9 @@ func init() {
 	register(benchmark{
 		name:  "fancy-accuracy",
 		title: "FANcY: accuracy on Zipf traffic",
-		method: `The method of the paper's Table 3, through the shipped BPF program on a virtual clock;
-			docs/fancy.md gives the details. The figures depend on no clock, so they are measured once.`,
-		limit: 20 * time.Minute,
-		run:   benchFancyAccuracy,
+		method: `One row of the paper's Table 3, through the shipped BPF program on a virtual clock. The
+			figures depend on no clock, so they are measured once; docs/fancy.md has the method and all rows.`,
+		run: benchFancyAccuracy,
 	})
 }
 
@@ -181,18 +180,13 @@ func benchFancyAccuracy(s *session) {
 	rows := []struct{ metric, name, unit string }{
 		{"%bytes", "bytes found", "%"}, {"%prefixes", "prefixes found", "%"}, {"s", "time to find", report.Seconds}, {"false", "false positives", ""},
 	}
-	row := func(failures, loss, name string) string {
-		return fmt.Sprintf("%s at %s loss: %s", failures, loss, name)
-	}
-	for _, r := range s.goBench("./features/fancy/internal/monitor", "Accuracy", "-count=1", "-benchtime=1x") {
-		parts := strings.Split(r.name, "/")
-		failures := map[string]string{"one": "One prefix", "hundred": "100 prefixes"}[parts[1]]
-		for _, figure := range rows {
-			s.record(row(failures, parts[2], figure.name), parts[3], number(r.metrics[figure.metric], figure.unit))
+	const scope = "One prefix at 1% loss: "
+	for _, r := range s.goBench("./features/fancy/internal/monitor", "Accuracy/one/^1%", "-count=1", "-benchtime=1x") {
+		for _, row := range rows {
+			s.record(scope+row.name, path.Base(r.name), number(r.metrics[row.metric], row.unit))
 		}
 	}
-	for _, figure := range rows[:2] {
-		name := row("One prefix", "1%", figure.name)
-		s.target(name+": more than with the paper's zooming", s.median(name, nosd) > s.median(name, "paper"))
+	for _, row := range rows[:2] {
+		s.target(scope+"more "+row.name+" than with the paper's zooming", s.median(scope+row.name, nosd) > s.median(scope+row.name, "paper"))
 	}
 }
