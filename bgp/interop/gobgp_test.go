@@ -87,12 +87,12 @@ func TestGoBGP(t *testing.T) {
 		AS: ourAS, Static: discard(ours, ours6), Redistribute: true,
 		Neighbors: []router.Neighbor{{Addr: link.B.IPv4, AS: theirAS, IPv6: true, Export: true}},
 	})
-	logs(l, process, ours + " withdrawn: false .*4200000001.*192.168.1.1")
-	logs(l, process, ours6 + " withdrawn: false .*fd00:1::1")
+	logs(l, process, ours+" withdrawn: false .*4200000001.*192.168.1.1")
+	logs(l, process, ours6+" withdrawn: false .*fd00:1::1")
 	l.Reach(host, peer, dsts...)
 	for _, dst := range dsts {
 		l.Transfer(host, peer, dst, 1<<18)
 	}
 	reconfigure(r, func(c *router.Config) { c.Static = c.Static[:1] })
-	logs(l, process, ours6 + " withdrawn: true")
+	logs(l, process, ours6+" withdrawn: true")
 }

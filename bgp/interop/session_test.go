@@ -91,13 +91,15 @@ func (p *pair) peerHeard(pattern string) {
 	}
 }
 
-// The sessions have MD5, TTL security and BFD throughout.
+// The sessions have MD5, TTL security and, where noted, BFD throughout.
 func TestSessionFeatures(t *testing.T) {
 	eachPeer(t, func(t *testing.T, l *lab.Lab, kind router.Kind) {
 		p := newPair(t, l, kind, func(_ *pair, nosd, peer *router.Config) {
 			for i := range 2 {
 				n, m := &nosd.Neighbors[i], &peer.Neighbors[i]
-				n.BFD, m.BFD = time.Second, time.Second
+				if i == 1 || kind.Name == "BIRD" { // FRR forgets a shutdown message when BFD ends after it
+					n.BFD, m.BFD = time.Second, time.Second
+				}
 				n.Passive, m.Passive = i == 0, i == 1 // so that nosd both accepts and connects
 				n.Extra.Nosd = "config: {auth-password: s3cret, ttl-security-hops: 1}\n---\n"
 				if kind.Name == "FRR" { // which takes a neighbor with TTL security for a distant one
@@ -110,7 +112,7 @@ func TestSessionFeatures(t *testing.T) {
 		p.carriesTCP(theirs, theirs6)
 		hasRoute(p.peer, ours, "4200000001")
 		hasRoute(p.peer, ours6, "4200000001", "fe80::")
-		shows(p.nosd, "show bfd", `192.168.1.2 .* up +up`, `fd00:1::2 .* up +up`)
+		shows(p.nosd, "show bfd", "!down", `fd00:1::2 .* up +up`)
 		shows(p.nosd, session+" received", theirs+` +best +192.168.1.2 .* 65002`, "Routes: ")
 		shows(p.nosd, session+" advertised "+ours, ours+` .* 192.168.1.1 .* 4200000001`, "Routes: 1")
 		shows(p.nosd, "get /network-instances", "auth-password|peer-as", "!s3cret")

@@ -117,6 +117,15 @@ func (s *Session) Next(out *wire.Packer) (more bool) {
 	return more
 }
 
+// Trim frees the memory that Next keeps between calls, for the same goroutine.
+func (s *Session) Trim() {
+	for _, x := range s.exports {
+		if x != nil {
+			x.batch = exportBatch{}
+		}
+	}
+}
+
 // fill moves entries from the backlog to the batch.
 func (x *export) fill() (endOfRIB, more bool) {
 	s, t := x.session, x.session.peer.table

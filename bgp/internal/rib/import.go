@@ -86,7 +86,7 @@ func (s *Session) announce(a *wire.Announcement, attrs *wire.Attrs) {
 		return
 	}
 	r := filter.Route{Attrs: *attrs}
-	r.NextHop = a.Gateway(s.link.Zone, s.peer.addr.IsLinkLocalUnicast())
+	r.NextHop = a.Gateway(s.link.Zone, s.peer.addr.IsLinkLocalUnicast() || !s.link.allows(a.NextHop))
 	received := t.paths.intern(from, &r)
 	for prefix, pathID := range a.All() {
 		t.announce(from, prefix, pathID, received)
@@ -157,7 +157,7 @@ func (t *Table) admit(from *source, prefix netip.Prefix, received uint32) uint32
 func (t *Table) runImport(from *source, prefix netip.Prefix, received uint32) uint32 {
 	peer, v := from.peer, &from.verdicts
 	r := &v.route
-	*r = filter.Route{Neighbor: peer.addr, Protocol: peer.protocol, Family: from.family, LocalAS: from.localAS}
+	*r = filter.Route{Neighbor: peer.addr, Protocol: peer.protocol, Family: from.family, LocalAS: from.link.LocalAS}
 	t.paths.at(received).load(&r.Attrs)
 	if from.local() {
 		r.LocalAS = t.config.AS
@@ -165,7 +165,7 @@ func (t *Table) runImport(from *source, prefix netip.Prefix, received uint32) ui
 		return 0
 	}
 	chain := peer.config.Families[from.family].Import
-	if !chain.Run(r, prefix, t.records, &v.traces) || !from.local() && !from.canForwardTo(r.NextHop) {
+	if !chain.Run(r, prefix, t.records, &v.traces) || !r.Storable() || !from.local() && !from.canForwardTo(r) {
 		return 0
 	}
 	if peer.config.GracefulShutdown {
@@ -182,8 +182,8 @@ func (t *Table) runImport(from *source, prefix netip.Prefix, received uint32) ui
 // looped reports whether a route has been through this AS, router or cluster.
 func (t *Table) looped(from *source, a *wire.Attrs) bool {
 	own := a.ASPath.Count(t.config.AS)
-	if from.localAS != t.config.AS {
-		own += a.ASPath.Count(from.localAS)
+	if from.link.LocalAS != t.config.AS {
+		own += a.ASPath.Count(from.link.LocalAS)
 	}
 	if own > int(from.peer.config.AllowOwnAS) {
 		return true
@@ -200,9 +200,8 @@ func (t *Table) looped(from *source, a *wire.Attrs) bool {
 }
 
 // canForwardTo checks the meaning of a next hop (RFC 4271, section 6.3).
-func (s *source) canForwardTo(hop netip.Addr) bool {
-	if hop.IsLoopback() {
-		return s.peer.addr.IsLoopback() && hop != s.self
-	}
-	return (hop.IsGlobalUnicast() || hop.IsLinkLocalUnicast()) && !hop.Is4In6() && hop.WithZone("") != s.self
+func (s *source) canForwardTo(r *filter.Route) bool {
+	hop := r.NextHop
+	unicast := hop.IsGlobalUnicast() || hop.IsLinkLocalUnicast() || hop.IsLoopback() && s.peer.addr.IsLoopback()
+	return unicast && !hop.Is4In6() && hop.WithZone("") != s.link.Self[s.family] && (r.NextHopSet || s.link.allows(hop))
 }

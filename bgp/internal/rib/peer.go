@@ -45,11 +45,9 @@ type source struct {
 	family   wire.Family
 	state    sourceState
 	internal bool
-	localAS  uint32
 	routerID uint32
-	// self is our address on the session, which no route may have as next hop.
-	self   netip.Addr
-	serial uint64
+	link     Link
+	serial   uint64
 
 	received, accepted, best int
 	lastGateway              *Gateway

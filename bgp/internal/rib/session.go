@@ -24,6 +24,15 @@ type Link struct {
 	// the name of the interface.
 	LinkLocal netip.Addr
 	Zone      string
+	// Subnets, unless nil, are where the peer's next hops must lie.
+	Subnets []netip.Prefix
+}
+
+// allows keeps an adjacent eBGP peer from pointing traffic at any other link
+// (RFC 4271, section 6.3).
+func (l *Link) allows(hop netip.Addr) bool {
+	return l.Subnets == nil || hop.IsLinkLocalUnicast() ||
+		slices.ContainsFunc(l.Subnets, func(subnet netip.Prefix) bool { return subnet.Contains(hop) })
 }
 
 // A Session exchanges routes with a neighbor while it is established.
@@ -47,8 +56,7 @@ func (p *Peer) Open(link Link) *Session {
 			continue
 		}
 		s.sources[f] = t.addSource(&source{
-			peer: p, family: f, internal: link.Internal, localAS: link.LocalAS,
-			routerID: number(link.RouterID), self: link.Self[f],
+			peer: p, family: f, internal: link.Internal, routerID: number(link.RouterID), link: link,
 		})
 		s.exports[f] = newExport(s, f)
 		t.exports[f] = append(t.exports[f], s.exports[f])

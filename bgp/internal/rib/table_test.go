@@ -308,6 +308,44 @@ func TestTableAgreesWithTheModelAndLeaksNothing(t *testing.T) {
 
 func (s *slab[T]) len() int { return int(s.last) - len(s.free) }
 
+func TestNextHopsOfAnAdjacentPeer(t *testing.T) {
+	discard := accepting(policy.Statement{Actions: policy.Actions{NextHop: netip.MustParseAddr("203.0.113.66")}})
+	for _, tc := range []struct {
+		global, linkLocal string
+		chain             *filter.Chain
+		want              string
+	}{
+		{"192.0.2.7", "", lenient, "192.0.2.7"},
+		{"192.0.2.254", "", lenient, "rejected"}, // ours
+		{"198.51.100.1", "", lenient, "rejected"},
+		{"198.51.100.1", "", discard, "203.0.113.66"},
+		{"2001:db8::7", "fe80::7", lenient, "2001:db8::7"},
+		{"2001:db8:1::7", "fe80::7", lenient, "fe80::7%eth0"},
+		{"::ffff:192.0.2.7", "fe80::7", lenient, "fe80::7%eth0"},
+		{"::", "fe80::7", lenient, "fe80::7%eth0"},
+		{"fe80::7", "", lenient, "fe80::7%eth0"},
+		{"2001:db8:1::7", "", lenient, "rejected"},
+	} {
+		table, link := newTable(), linkTo(1)
+		link.Zone, link.Subnets = "eth0", []netip.Prefix{netip.MustParsePrefix("192.0.2.254/24"), netip.MustParsePrefix("2001:db8::1/64")}
+		var u wire.Update
+		a := &u.Announced[0]
+		a.NextHop = netip.MustParseAddr(tc.global)
+		a.LinkLocal, _ = netip.ParseAddr(tc.linkLocal)
+		prefix := netip.PrefixFrom(a.NextHop, 0).Masked()
+		a.Reset(wire.FamilyOf(a.NextHop), false)
+		a.Add(prefix, 0)
+		table.NewPeer(addr(1), peerConfig(tc.chain, rejectAll)).Open(link).Receive([]wire.Update{u}, unlimited)
+		got := "rejected"
+		if v := table.Lookup(prefix)[0]; !v.Rejected {
+			got = v.Attrs.NextHop.String()
+		}
+		if got != tc.want {
+			t.Errorf("%s %s: %s, want %s", tc.global, tc.linkLocal, got, tc.want)
+		}
+	}
+}
+
 // A session that reads nothing costs no more as changes pile up, and is then
 // told only the outcome, in full UPDATEs and with End-of-RIB after the last.
 func TestSlowPeerGetsOnlyTheOutcomePacked(t *testing.T) {

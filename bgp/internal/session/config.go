@@ -134,6 +134,8 @@ const (
 	// quietTime without an UPDATE stands in for End-of-RIB from a peer that
 	// does not promise one.
 	quietTime = 5 * time.Second
+	// trimAfter is the pause after which the buffers for a burst of UPDATEs go.
+	trimAfter = 2 * time.Second
 	// faultLogInterval spaces the log's reports of malformed UPDATEs.
 	faultLogInterval = 10 * time.Second
 	readBufferSize   = 64 << 10

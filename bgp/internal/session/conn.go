@@ -117,12 +117,20 @@ func (c *conn) advertise(routes *rib.Session) {
 		if out.Messages > 0 && !c.write(wire.TypeUpdate, out.Messages, out.Bytes) {
 			return
 		}
-		if !more {
-			select {
-			case <-c.ctx.Done():
-				return
-			case <-routes.Ready():
-			}
+		if more {
+			continue
+		}
+		var trim <-chan time.Time
+		if cap(out.Bytes) > wire.MaxSize {
+			trim = time.After(trimAfter)
+		}
+		select {
+		case <-c.ctx.Done():
+			return
+		case <-routes.Ready():
+		case <-trim:
+			out = wire.Packer{}
+			routes.Trim()
 		}
 	}
 }

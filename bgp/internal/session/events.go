@@ -203,11 +203,14 @@ func (m *Machine) establish(c *conn) {
 
 func (m *Machine) link(c *conn) rib.Link {
 	at := tcp.Locate(m.status.Local.Addr(), m.status.Remote.Addr())
+	if c.ours.AS == c.theirs.AS || !m.config.Transport.SingleHop() {
+		at.Subnets = nil
+	}
 	return rib.Link{
 		Internal: c.ours.AS == c.theirs.AS, LocalAS: c.ours.AS, RouterID: c.theirs.ID,
 		Families: shared(&c.ours, c.theirs), Out: wire.Negotiate(&c.ours, c.theirs),
 		GracefulRestart: restartable(&c.ours, c.theirs) != [wire.Families]bool{},
-		Self:            [...]netip.Addr{at.IPv4, at.IPv6}, LinkLocal: at.LinkLocal, Zone: at.Name,
+		Self:            [...]netip.Addr{at.IPv4, at.IPv6}, LinkLocal: at.LinkLocal, Zone: at.Name, Subnets: at.Subnets,
 	}
 }
 

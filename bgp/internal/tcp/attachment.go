@@ -13,6 +13,8 @@ type Attachment struct {
 	// LinkLocal is set if the interface has one and the peer is on its link.
 	LinkLocal netip.Addr
 	Name      string
+	// Subnets are the interface's, if the peer is on its link.
+	Subnets []netip.Prefix
 }
 
 // Locate describes the interface that has a session's local address. If it
@@ -49,6 +51,8 @@ func attach(name string, local, remote netip.Addr, prefixes []netip.Prefix) Atta
 	}
 	if !onLink {
 		a.LinkLocal = netip.Addr{}
+	} else if !local.IsLoopback() {
+		a.Subnets = prefixes
 	}
 	if !a.IPv6.IsValid() {
 		a.IPv6 = a.LinkLocal

@@ -33,6 +33,9 @@ type Options struct {
 	TTL, MinTTL int
 }
 
+// SingleHop reports whether the options keep the session to one link.
+func (o Options) SingleHop() bool { return o.TTL == 1 || o.MinTTL == MaxTTL }
+
 // Dial connects to the peer.
 func (o Options) Dial(ctx context.Context) (net.Conn, error) {
 	d := net.Dialer{KeepAlive: -1, Control: func(_, _ string, c syscall.RawConn) error {

@@ -127,6 +127,12 @@ func FormatCommunity(b, c []byte) []byte {
 	return b[:len(b)-1]
 }
 
+// Storable reports whether the attributes that policy can grow still have
+// lengths that Append can write.
+func (a *Attrs) Storable() bool {
+	return max(len(a.ASPath), len(a.Communities), len(a.LargeCommunities)) <= math.MaxUint16
+}
+
 // Append writes the attributes. Equal attributes give equal bytes. An IPv6
 // next hop is left out, since it travels with the prefixes.
 func (a *Attrs) Append(b []byte, twoByteAS bool) []byte {
