@@ -85,7 +85,7 @@ func (p *pair) peerSession() string {
 // peerHeard waits for news of a NOTIFICATION. BIRD shows one only until its next attempt.
 func (p *pair) peerHeard(pattern string) {
 	if p.peer.Kind.Name == "FRR" {
-		shows(p.peer, p.peerSession(), pattern)
+		shows(p.peer, "show bgp neighbor 192.168.1.1 json", pattern)
 	} else {
 		logs(p.Lab, p.peer.Process, pattern)
 	}
