@@ -69,8 +69,8 @@ func build(module, dir string) (err error) {
 	if err := unix.Flock(int(lock.Fd()), unix.LOCK_EX); err != nil {
 		return err
 	}
-	cmd := exec.Command("go", "build", "-buildvcs=false", "-o", dir, "./cmd/...")
-	cmd.Dir = module
+	cmd := exec.Command("go", "build", "-buildvcs=false", "-trimpath", "-o", dir, "./cmd/...")
+	cmd.Dir, cmd.Env = module, append(os.Environ(), "CGO_ENABLED=0") // as "make build" does
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("build nosd: %w\n%s", err, out)
 	}
