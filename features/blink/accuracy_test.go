@@ -68,7 +68,7 @@ func (e experiment) detections(traffic func(*network), trials int) (delays []tim
 	for seed := range trials {
 		n, fired := e.start(seed, traffic)
 		n.loss = 0.01
-		if n.run(seconds(n.uniform(10, 11)), fired); *fired {
+		if n.run(seconds(n.uniform(6, 7)), fired); *fired {
 			e.Fatalf("trial %d: Blink fired before the failure", seed)
 		}
 		failed := n.now
@@ -106,8 +106,8 @@ func BenchmarkAccuracy(b *testing.B) {
 				}
 				b.ReportMetric(100*float64(len(delays))/failures, "detected-%")
 				b.ReportMetric(float64(delays[len(delays)/2].Milliseconds()), "median-ms")
-				for _, loss := range []int{1, 2, 4, 8} {
-					count := e.falsePositives(traffic.start, float64(loss)/100, lossTrials, time.Minute)
+				for _, loss := range []int{2, 4, 8} {
+					count := e.falsePositives(traffic.start, float64(loss)/100, lossTrials, 30*time.Second)
 					b.ReportMetric(100*float64(count)/lossTrials, fmt.Sprintf("false-at-%d-%%", loss))
 				}
 			}

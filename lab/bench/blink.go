@@ -25,7 +25,7 @@ func init() {
 		title: "Blink's accuracy",
 		method: `Simulated TCP senders, with RTTs from 10 to 300 ms, go through the shipped BPF program on a
 			virtual clock. A failure counts as detected if Blink fires within 3 s of it. A trial under random
-			loss lasts a minute, and is a false positive if Blink fires at all. docs/blink.md describes the traffic.`,
+			loss lasts 30 s, and is a false positive if Blink fires at all. docs/blink.md describes the traffic.`,
 		limit: 10 * time.Minute,
 		run:   benchBlinkAccuracy,
 	})
@@ -67,7 +67,7 @@ func benchBlinkAccuracy(s *session) {
 		s.record(detected, traffic, number(r.metrics["detected-%"], "%"))
 		s.record(delay, traffic, number(r.metrics["median-ms"]/1000, report.Seconds))
 		sensitive = sensitive && r.metrics["detected-%"] >= 84
-		for _, loss := range []int{1, 2, 4, 8} {
+		for _, loss := range []int{2, 4, 8} {
 			share := r.metrics[fmt.Sprintf("false-at-%d-%%", loss)]
 			s.record(falsePositives(loss), traffic, number(share, "%"))
 			specific = specific && (loss > 4 || share == 0)

@@ -25,6 +25,14 @@ INLINE bool blink_may_move(const struct blink_params *params, u32 t)
 	return false;
 }
 
+// blink_refund gives that back, when another processor has moved the slot first.
+INLINE void blink_refund(void)
+{
+	u64 *budget = at(&blink_budget, 0);
+	if (budget && (u32)READ_ONCE(*budget))
+		__sync_fetch_and_add(budget, -1);
+}
+
 // blink_fail acts on the failure of the path that the traffic is on.
 GLOBAL int blink_fail(struct packet *p, struct blink_slot *slot, u32 failed, u32 flows, u32 t)
 {
@@ -41,7 +49,8 @@ GLOBAL int blink_fail(struct packet *p, struct blink_slot *slot, u32 failed, u32
 		if (first_good_path(p, new.stalled | (ALL_PATHS ^ 1 << path)) != NO_PATH)
 			new.probed |= 1 << path;
 
-	if (slot->monitor_only || (new.probed && old.phase == BLINK_WATCHING && !blink_may_move(params, t))) {
+	bool moves = new.probed && old.phase == BLINK_WATCHING;
+	if (slot->monitor_only || (moves && !blink_may_move(params, t))) {
 		u32 last = READ_ONCE(slot->reported_at);
 		if ((!last || blink_age(t, last) >= params->idle_timeout) &&
 		    __sync_val_compare_and_swap(&slot->reported_at, last, t) == last)
@@ -55,6 +64,8 @@ GLOBAL int blink_fail(struct packet *p, struct blink_slot *slot, u32 failed, u32
 	*(u64 *)slot->paths = *(const u64 *)tag->paths;
 	if (blink_swap(slot, old, new))
 		blink_report(p, new.probed ? BLINK_FAILURE : BLINK_NO_BACKUP, failed, new.stalled, flows);
+	else if (moves)
+		blink_refund();
 	return true;
 }
 
