@@ -3,6 +3,7 @@ package topo_test
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"strings"
 	"syscall"
 	"testing"
@@ -14,11 +15,12 @@ import (
 	"github.com/nosd-router/nosd/lab/topo"
 )
 
-// watchLinkXD runs BFD on the link between x and d, and shortens the hold-down.
+// watchLinkXD runs BFD and FANcY on the link between x and d, and shortens the hold-down.
 func watchLinkXD(_ *topo.Backbone, n *lab.Node, c *router.Config) {
 	c.Extra.Nosd += "\n---\n" + `"nosd:arbiter": {config: {hold-down: 50, max-hold-down: 50}}`
 	if peer, ok := map[string]int{"x": 5, "d": 3}[n.Name]; ok {
 		c.Extra.Nosd += fmt.Sprintf("\n---\n"+`"nosd:features": {core: {neighbors: {neighbor: [{router: %d, enable-bfd: {config: {enabled: true}}}]}}}`, peer)
+		c.Extra.Nosd += "\n---\n" + `"nosd:features": {fancy: {interfaces: {interface: [{name: eth2, config: {name: eth2, enabled: true}}]}, config: {recovery-time: 1000}}}`
 	}
 }
 
@@ -63,6 +65,20 @@ func TestFFC(t *testing.T) {
 			t.Errorf("tunnel %v has counted nothing at one of its ends", tunnel.Path)
 		}
 	}
+
+	// FANcY finds a link that loses some of the tunnels' packets, and none of BFD's.
+	var dsts []netip.Addr
+	for dst := topo.BackboneSites[0].Addr().Next(); len(dsts) < 200; dst = dst.Next() {
+		dsts = append(dsts, dst)
+	}
+	b.Links["x-d"].Limit(0) // FANcY's bursts of probes would overflow so slow a link.
+	probes := l.Probe(lab.Probes{From: b.Sources["b"], To: b.Sink, Dsts: dsts, Rate: 20})
+	b.Links["x-d"].A.Drop(lab.EtherType(0x8847), 0.5)
+	b.AwaitFailures("x - d")
+	expect(b.Ctl("x", "show", "events"), "fancy")
+	probes.Stop()
+	b.Links["x-d"].Heal()
+	b.AwaitFailures()
 
 	// BFD finds a silent failure, and an ingress that restarts still knows of it.
 	awaitBFD(b, "x")
