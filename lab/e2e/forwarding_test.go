@@ -178,7 +178,7 @@ func TestLocalFailuresMoveTheTableInAFewWrites(t *testing.T) {
 			b.Lab.Await("the reroute's event", func() error {
 				decisions := b.Router.Decisions()
 				return expect(slices.ContainsFunc(decisions, func(d *model.Arbiter_Event) bool {
-					return d.GetSource() == source && d.GetPrefixes() >= routes && d.GetWrites() <= fewWrites
+					return d.GetSource() == source && d.GetPrefixes() >= routes+routes/10 && d.GetWrites() <= fewWrites
 				}), "%d events, and none fits", len(decisions))
 			})
 			fault[1](b.Uplinks[0])
@@ -204,6 +204,7 @@ func TestExampleConfigurationsRunAsTheyAre(t *testing.T) {
 		},
 	})
 	b.Lab.Transfer(b.Source, b.Sink, b.Dsts[0], 1<<20)
-	b.Uplinks[0].Silence()
+	b.Uplinks[0].A.Drop(lab.To(dualSites[0]), 1)
 	b.AwaitVia(1)
+	awaitDecision(b.Router, "fancy")
 }

@@ -88,6 +88,11 @@ func TestSoak(t *testing.T) {
 		s.Lab.Await("the footprint to shrink", func() error { now = s.footprint(); return now.within(first) })
 		t.Logf("round %d after %v: %+v", round, time.Since(start).Round(time.Second), now)
 	}
+	if a := s.Router.Read("/arbiter/totals").GetArbiter(); a != nil {
+		for key, total := range a.Total {
+			t.Logf("since the last restart: %d times %v by %s", total.GetEvents(), key.Action, key.Source)
+		}
+	}
 }
 
 func newSoak(t *testing.T) *soak {
