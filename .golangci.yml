@@ -51,6 +51,7 @@ linters:
           files: ["!**/cmd/**", "!**/lab/**", "!$test"]
           deny:
             - { pkg: github.com/nosd-router/nosd/lab, desc: "the product does not depend on its lab" }
+            - { pkg: github.com/nosd-router/nosd/internal/lab, desc: "the product does not depend on its lab" }
             - { pkg: github.com/osrg/gobgp/v3/pkg/server, desc: "GoBGP's server is a neighbor in the lab, not part of the daemon" }
 
 formatters:

@@ -7,9 +7,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/nosd-router/nosd/internal/lab/labtest"
+	"github.com/nosd-router/nosd/internal/lab/router"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/labtest"
-	"github.com/nosd-router/nosd/lab/router"
 )
 
 var upWords = regexp.MustCompile(`\s[uU]p\b`)

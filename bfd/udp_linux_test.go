@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nosd-router/nosd/internal/lab/labtest"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/labtest"
 )
 
 func serve(n *lab.Node, sessions ...SessionConfig) *Server {

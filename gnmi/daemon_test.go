@@ -28,13 +28,13 @@ import (
 	"github.com/nosd-router/nosd/config/model"
 	"github.com/nosd-router/nosd/gnmi"
 	"github.com/nosd-router/nosd/internal/client"
+	"github.com/nosd-router/nosd/internal/lab/labtest"
+	"github.com/nosd-router/nosd/internal/lab/router"
+	"github.com/nosd-router/nosd/internal/lab/table"
+	"github.com/nosd-router/nosd/internal/lab/topo"
+	"github.com/nosd-router/nosd/internal/lab/upstream"
 	"github.com/nosd-router/nosd/internal/testenv"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/labtest"
-	"github.com/nosd-router/nosd/lab/router"
-	"github.com/nosd-router/nosd/lab/table"
-	"github.com/nosd-router/nosd/lab/topo"
-	"github.com/nosd-router/nosd/lab/upstream"
 	"github.com/nosd-router/nosd/nosd"
 )
 

@@ -13,10 +13,10 @@ import (
 	"google.golang.org/protobuf/encoding/prototext"
 
 	"github.com/nosd-router/nosd/internal/client"
+	"github.com/nosd-router/nosd/internal/lab/labtest"
+	"github.com/nosd-router/nosd/internal/lab/router"
+	"github.com/nosd-router/nosd/internal/lab/topo"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/labtest"
-	"github.com/nosd-router/nosd/lab/router"
-	"github.com/nosd-router/nosd/lab/topo"
 )
 
 // These tests run the clients of openconfig/gnmi against real daemons, over TLS.

@@ -17,9 +17,9 @@ import (
 	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
+	"github.com/nosd-router/nosd/internal/lab/labtest"
 	"github.com/nosd-router/nosd/internal/testenv"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/labtest"
 )
 
 var sites = lab.Prefixes("10.1.0.0/24", "10.2.0.0/24", "2001:db8:1::/48", "2001:db8:2::/48")

@@ -15,8 +15,8 @@ import (
 	"github.com/nosd-router/nosd/config/model"
 	"github.com/nosd-router/nosd/gnmi"
 	"github.com/nosd-router/nosd/internal/client"
+	"github.com/nosd-router/nosd/internal/lab/labtest"
 	"github.com/nosd-router/nosd/internal/testenv"
-	"github.com/nosd-router/nosd/lab/labtest"
 	"github.com/nosd-router/nosd/nosd"
 )
 

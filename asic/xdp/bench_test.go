@@ -18,8 +18,8 @@ import (
 
 	"github.com/nosd-router/nosd/asic"
 	"github.com/nosd-router/nosd/asic/asictest"
+	"github.com/nosd-router/nosd/internal/lab/labtest"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/labtest"
 )
 
 const benchRoutes = 1_000_000

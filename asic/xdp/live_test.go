@@ -13,9 +13,9 @@ import (
 
 	"github.com/nosd-router/nosd/asic"
 	"github.com/nosd-router/nosd/asic/asictest"
+	"github.com/nosd-router/nosd/internal/lab/labtest"
 	"github.com/nosd-router/nosd/internal/testenv"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/labtest"
 )
 
 // rig is a router that a test programs by hand, between a source and a sink.

@@ -15,10 +15,10 @@ import (
 	"github.com/nosd-router/nosd/bgp/internal/bgptest"
 	"github.com/nosd-router/nosd/bgp/internal/wire"
 	"github.com/nosd-router/nosd/bgp/mrt"
+	"github.com/nosd-router/nosd/internal/lab/labtest"
+	"github.com/nosd-router/nosd/internal/lab/router"
 	"github.com/nosd-router/nosd/internal/testenv"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/labtest"
-	"github.com/nosd-router/nosd/lab/router"
 )
 
 // A feed is the table of one peer of a route collector, as UPDATEs.

@@ -7,12 +7,12 @@ import (
 
 	"github.com/osrg/gobgp/v3/pkg/packet/rtr"
 
+	"github.com/nosd-router/nosd/internal/lab/labtest"
+	"github.com/nosd-router/nosd/internal/lab/router"
+	"github.com/nosd-router/nosd/internal/lab/table"
+	"github.com/nosd-router/nosd/internal/lab/topo"
+	"github.com/nosd-router/nosd/internal/lab/upstream"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/labtest"
-	"github.com/nosd-router/nosd/lab/router"
-	"github.com/nosd-router/nosd/lab/table"
-	"github.com/nosd-router/nosd/lab/topo"
-	"github.com/nosd-router/nosd/lab/upstream"
 )
 
 // A cache serves records over version 0 of RTR, and all of them every time.

@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nosd-router/nosd/internal/lab/demo"
 	"github.com/nosd-router/nosd/internal/version"
-	"github.com/nosd-router/nosd/lab/demo"
 	"github.com/nosd-router/nosd/nosd"
 )
 

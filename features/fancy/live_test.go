@@ -13,11 +13,11 @@ import (
 
 	"github.com/nosd-router/nosd/config/model"
 	"github.com/nosd-router/nosd/internal/client"
+	"github.com/nosd-router/nosd/internal/lab/labtest"
+	"github.com/nosd-router/nosd/internal/lab/router"
+	"github.com/nosd-router/nosd/internal/lab/table"
+	"github.com/nosd-router/nosd/internal/lab/topo"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/labtest"
-	"github.com/nosd-router/nosd/lab/router"
-	"github.com/nosd-router/nosd/lab/table"
-	"github.com/nosd-router/nosd/lab/topo"
 )
 
 const (

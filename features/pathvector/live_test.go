@@ -9,10 +9,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nosd-router/nosd/internal/lab/labtest"
+	"github.com/nosd-router/nosd/internal/lab/router"
+	"github.com/nosd-router/nosd/internal/lab/topo"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/labtest"
-	"github.com/nosd-router/nosd/lab/router"
-	"github.com/nosd-router/nosd/lab/topo"
 )
 
 // await waits until a router shows a path to router 1, and an exit on which BGP agrees.

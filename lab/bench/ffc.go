@@ -5,7 +5,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nosd-router/nosd/lab/topo"
+	"github.com/nosd-router/nosd/internal/lab/topo"
 )
 
 func init() {

@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/nosd-router/nosd/lab/internal/report"
+	"github.com/nosd-router/nosd/internal/lab/report"
 )
 
 // A goResult is one line from `go test -bench`.

@@ -24,8 +24,8 @@ import (
 	"time"
 
 	"github.com/nosd-router/nosd/internal/atomicfile"
+	"github.com/nosd-router/nosd/internal/lab/report"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/internal/report"
 )
 
 // A benchmark is one section of the report.

@@ -3,7 +3,7 @@ package main
 import (
 	"time"
 
-	"github.com/nosd-router/nosd/lab/internal/report"
+	"github.com/nosd-router/nosd/internal/lab/report"
 )
 
 func init() {

@@ -3,7 +3,7 @@ package main
 import (
 	"time"
 
-	"github.com/nosd-router/nosd/lab/topo"
+	"github.com/nosd-router/nosd/internal/lab/topo"
 )
 
 func init() {

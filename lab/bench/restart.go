@@ -3,9 +3,9 @@ package main
 import (
 	"time"
 
+	"github.com/nosd-router/nosd/internal/lab/table"
+	"github.com/nosd-router/nosd/internal/lab/topo"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/table"
-	"github.com/nosd-router/nosd/lab/topo"
 )
 
 func init() {

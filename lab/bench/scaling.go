@@ -3,8 +3,8 @@ package main
 import (
 	"fmt"
 
-	"github.com/nosd-router/nosd/lab/internal/report"
-	"github.com/nosd-router/nosd/lab/table"
+	"github.com/nosd-router/nosd/internal/lab/report"
+	"github.com/nosd-router/nosd/internal/lab/table"
 )
 
 func init() {

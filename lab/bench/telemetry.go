@@ -13,10 +13,10 @@ import (
 
 	"github.com/nosd-router/nosd/config/model"
 	"github.com/nosd-router/nosd/internal/client"
-	"github.com/nosd-router/nosd/lab/internal/report"
-	"github.com/nosd-router/nosd/lab/router"
-	"github.com/nosd-router/nosd/lab/table"
-	"github.com/nosd-router/nosd/lab/topo"
+	"github.com/nosd-router/nosd/internal/lab/report"
+	"github.com/nosd-router/nosd/internal/lab/router"
+	"github.com/nosd-router/nosd/internal/lab/table"
+	"github.com/nosd-router/nosd/internal/lab/topo"
 )
 
 func init() {

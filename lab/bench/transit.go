@@ -6,10 +6,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nosd-router/nosd/lab/router"
-	"github.com/nosd-router/nosd/lab/table"
-	"github.com/nosd-router/nosd/lab/topo"
-	"github.com/nosd-router/nosd/lab/upstream"
+	"github.com/nosd-router/nosd/internal/lab/router"
+	"github.com/nosd-router/nosd/internal/lab/table"
+	"github.com/nosd-router/nosd/internal/lab/topo"
+	"github.com/nosd-router/nosd/internal/lab/upstream"
 )
 
 func init() {

@@ -8,7 +8,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/nosd-router/nosd/lab/labtest"
+	"github.com/nosd-router/nosd/internal/lab/labtest"
 )
 
 func TestDemo(t *testing.T) {

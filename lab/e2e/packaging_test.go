@@ -9,9 +9,9 @@ import (
 	"testing"
 
 	"github.com/nosd-router/nosd/config"
+	"github.com/nosd-router/nosd/internal/lab/router"
+	"github.com/nosd-router/nosd/internal/lab/topo"
 	"github.com/nosd-router/nosd/internal/testenv"
-	"github.com/nosd-router/nosd/lab/router"
-	"github.com/nosd-router/nosd/lab/topo"
 )
 
 func packaged(t *testing.T, name string) string {

@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/nosd-router/nosd/internal/client"
+	"github.com/nosd-router/nosd/internal/lab/router"
+	"github.com/nosd-router/nosd/internal/lab/table"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/router"
-	"github.com/nosd-router/nosd/lab/table"
 )
 
 const staticProtocol = "/network-instances/network-instance[name=DEFAULT]/protocols/protocol[identifier=STATIC][name=STATIC]"

@@ -10,7 +10,7 @@ import (
 
 	"github.com/nosd-router/nosd/bgp/internal/wire"
 	"github.com/nosd-router/nosd/bgp/policy"
-	"github.com/nosd-router/nosd/lab/table"
+	"github.com/nosd-router/nosd/internal/lab/table"
 )
 
 const fullTable = 1_000_000

@@ -16,9 +16,9 @@ import (
 
 	"github.com/nosd-router/nosd/asic"
 	"github.com/nosd-router/nosd/asic/fake"
+	"github.com/nosd-router/nosd/internal/lab/labtest"
 	"github.com/nosd-router/nosd/internal/testenv"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/labtest"
 )
 
 // rig is a manager in a namespace, with one link to a host.

@@ -6,10 +6,10 @@ import (
 	"net/netip"
 	"strings"
 
+	"github.com/nosd-router/nosd/internal/lab/router"
+	"github.com/nosd-router/nosd/internal/lab/table"
+	"github.com/nosd-router/nosd/internal/lab/upstream"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/router"
-	"github.com/nosd-router/nosd/lab/table"
-	"github.com/nosd-router/nosd/lab/upstream"
 )
 
 // A Ring is routers in a circle that find each other by an interior protocol: nosd's

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/nosd-router/nosd/bfd"
+	"github.com/nosd-router/nosd/internal/lab/table"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/table"
 )
 
 // Config describes an upstream.

@@ -7,7 +7,7 @@ import (
 
 	"github.com/osrg/gobgp/v3/pkg/packet/bgp"
 
-	"github.com/nosd-router/nosd/lab/table"
+	"github.com/nosd-router/nosd/internal/lab/table"
 )
 
 // room is how many bytes of prefixes an UPDATE takes besides a path.

@@ -10,8 +10,8 @@ import (
 
 	"github.com/nosd-router/nosd/config/model"
 	"github.com/nosd-router/nosd/features/ffc"
+	"github.com/nosd-router/nosd/internal/lab/router"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/router"
 )
 
 // The amounts of a [Backbone], in Mbit/s.

@@ -4,10 +4,10 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/nosd-router/nosd/internal/lab/report"
+	"github.com/nosd-router/nosd/internal/lab/table"
+	"github.com/nosd-router/nosd/internal/lab/topo"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/internal/report"
-	"github.com/nosd-router/nosd/lab/table"
-	"github.com/nosd-router/nosd/lab/topo"
 )
 
 func init() {

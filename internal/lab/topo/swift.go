@@ -7,10 +7,10 @@ import (
 	"slices"
 
 	"github.com/nosd-router/nosd/internal/client"
+	"github.com/nosd-router/nosd/internal/lab/router"
+	"github.com/nosd-router/nosd/internal/lab/table"
 	"github.com/nosd-router/nosd/internal/ops"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/router"
-	"github.com/nosd-router/nosd/lab/table"
 )
 
 // The ASes behind the upstreams of a [RemoteOutage].

@@ -12,9 +12,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/nosd-router/nosd/internal/lab/router"
 	"github.com/nosd-router/nosd/internal/testenv"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/router"
 )
 
 // New returns an empty lab that ends with the test. Without root the test is

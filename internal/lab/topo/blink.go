@@ -5,9 +5,9 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/nosd-router/nosd/internal/lab/router"
+	"github.com/nosd-router/nosd/internal/lab/table"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/router"
-	"github.com/nosd-router/nosd/lab/table"
 )
 
 // SilentSpec describes a [Silent].

@@ -19,9 +19,9 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
+	"github.com/nosd-router/nosd/internal/lab/report"
+	"github.com/nosd-router/nosd/internal/lab/router"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/internal/report"
-	"github.com/nosd-router/nosd/lab/router"
 )
 
 const (

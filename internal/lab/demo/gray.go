@@ -6,10 +6,10 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nosd-router/nosd/internal/lab/report"
+	"github.com/nosd-router/nosd/internal/lab/table"
+	"github.com/nosd-router/nosd/internal/lab/topo"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/internal/report"
-	"github.com/nosd-router/nosd/lab/table"
-	"github.com/nosd-router/nosd/lab/topo"
 )
 
 func init() {

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/nosd-router/nosd/config/model"
-	"github.com/nosd-router/nosd/lab/internal/report"
-	"github.com/nosd-router/nosd/lab/router"
+	"github.com/nosd-router/nosd/internal/lab/report"
+	"github.com/nosd-router/nosd/internal/lab/router"
 )
 
 // dataPlane says how a router forwards, and how many routes it holds.

@@ -9,10 +9,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nosd-router/nosd/internal/lab/labtest"
+	"github.com/nosd-router/nosd/internal/lab/router"
+	"github.com/nosd-router/nosd/internal/lab/topo"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/labtest"
-	"github.com/nosd-router/nosd/lab/router"
-	"github.com/nosd-router/nosd/lab/topo"
 )
 
 // watchLinkXD runs BFD and FANcY on the link between x and d, and shortens the hold-down.

@@ -8,10 +8,10 @@ import (
 	"sync"
 	"time"
 
+	"github.com/nosd-router/nosd/internal/lab/report"
+	"github.com/nosd-router/nosd/internal/lab/router"
+	"github.com/nosd-router/nosd/internal/lab/table"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/internal/report"
-	"github.com/nosd-router/nosd/lab/router"
-	"github.com/nosd-router/nosd/lab/table"
 )
 
 // A stage is what a scenario plays on: a lab, and the means to tell what

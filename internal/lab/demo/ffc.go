@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/nosd-router/nosd/lab/internal/report"
-	"github.com/nosd-router/nosd/lab/topo"
+	"github.com/nosd-router/nosd/internal/lab/report"
+	"github.com/nosd-router/nosd/internal/lab/topo"
 )
 
 func init() {

@@ -8,11 +8,11 @@ import (
 	"time"
 
 	"github.com/nosd-router/nosd/config/model"
+	"github.com/nosd-router/nosd/internal/lab/router"
+	"github.com/nosd-router/nosd/internal/lab/table"
+	"github.com/nosd-router/nosd/internal/lab/topo"
+	"github.com/nosd-router/nosd/internal/lab/upstream"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/router"
-	"github.com/nosd-router/nosd/lab/table"
-	"github.com/nosd-router/nosd/lab/topo"
-	"github.com/nosd-router/nosd/lab/upstream"
 )
 
 func init() {

@@ -17,11 +17,11 @@ import (
 
 	"github.com/nosd-router/nosd/config/model"
 	"github.com/nosd-router/nosd/internal/client"
+	"github.com/nosd-router/nosd/internal/lab/labtest"
+	"github.com/nosd-router/nosd/internal/lab/router"
+	"github.com/nosd-router/nosd/internal/lab/table"
+	"github.com/nosd-router/nosd/internal/lab/topo"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/labtest"
-	"github.com/nosd-router/nosd/lab/router"
-	"github.com/nosd-router/nosd/lab/table"
-	"github.com/nosd-router/nosd/lab/topo"
 )
 
 // inferredOutage returns a network whose link has failed, and on which SWIFT
@@ -150,7 +150,7 @@ func TestAnOutsidePlugin(t *testing.T) {
 	t.Parallel()
 	l := labtest.New(t)
 	program := filepath.Join(t.TempDir(), "watchdog")
-	if out, err := exec.CommandContext(t.Context(), "go", "build", "-o", program, "../../plugins/example").CombinedOutput(); err != nil {
+	if out, err := exec.CommandContext(t.Context(), "go", "build", "-o", program, "../../../plugins/example").CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, out)
 	}
 	content, err := os.ReadFile(program)

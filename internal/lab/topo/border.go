@@ -8,10 +8,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nosd-router/nosd/internal/lab/router"
+	"github.com/nosd-router/nosd/internal/lab/table"
+	"github.com/nosd-router/nosd/internal/lab/upstream"
 	"github.com/nosd-router/nosd/lab"
-	"github.com/nosd-router/nosd/lab/router"
-	"github.com/nosd-router/nosd/lab/table"
-	"github.com/nosd-router/nosd/lab/upstream"
 )
 
 // The AS numbers of a Border. Upstream i, from 0, has BorderAS + 1 + i.
