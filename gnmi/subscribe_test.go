@@ -1,6 +1,7 @@
 package gnmi_test
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"net/netip"
@@ -28,7 +29,7 @@ func TestOnceSendsOneSyncAfterAllPaths(t *testing.T) {
 	h := start(t)
 	s := h.subscribe("mode: ONCE" + " " + sub(eth0+"/config/mtu", "") + sub(alarmText, "") + sub("/interfaces/interface/state/oper-status", ""))
 	wantLines(t, s.untilSync(), eth0+"/config/mtu=1500", eth0+`/state/oper-status="UP"`, eth1+`/state/oper-status="UP"`)
-	if _, err := s.Recv(); err != io.EOF {
+	if _, err := s.Recv(); !errors.Is(err, io.EOF) {
 		t.Errorf("after the sync came %v", err)
 	}
 	wantLines(t, h.subscribe("mode: ONCE updates_only: true "+sub("/", "")).untilSync())
@@ -53,7 +54,7 @@ func TestPoll(t *testing.T) {
 	h.check(s.Send(poll))
 	wantLines(t, s.untilSync(), alarmText+`="fire"`, eth0+"/config/mtu=1500")
 	h.check(s.CloseSend())
-	if err := s.end(); err != io.EOF {
+	if err := s.end(); !errors.Is(err, io.EOF) {
 		t.Errorf("it ended with %v", err)
 	}
 }

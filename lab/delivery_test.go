@@ -19,7 +19,7 @@ func delivery(fates string) Delivery {
 func TestDowntime(t *testing.T) {
 	for _, c := range []struct {
 		fates     string
-		downtime  time.Duration
+		downtime  int // ms
 		recovered bool
 	}{
 		{"......", 0, true},
@@ -29,7 +29,7 @@ func TestDowntime(t *testing.T) {
 		{"..xxxxxx", 4, false},
 	} {
 		d := delivery(c.fates)
-		if d.Downtime() != c.downtime*time.Millisecond || d.Recovered() != c.recovered {
+		if d.Downtime() != time.Duration(c.downtime)*time.Millisecond || d.Recovered() != c.recovered {
 			t.Errorf("%s: %v, recovered %v", c.fates, d, d.Recovered())
 		}
 	}

@@ -103,7 +103,7 @@ func (r *rig) expect(n *lab.Node, command string, want ...string) {
 		out, err := n.Exec(path, words[1:]...)
 		for _, w := range want {
 			if !strings.Contains(out, w) {
-				return fmt.Errorf("no %q in %q (%v)", w, out, err)
+				return errors.Join(fmt.Errorf("no %q in %q", w, out), err)
 			}
 		}
 		if len(want) == 0 && err != nil {

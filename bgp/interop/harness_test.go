@@ -58,7 +58,7 @@ func shows(r *router.Router, command string, patterns ...string) {
 		for _, pattern := range patterns {
 			expression, absent := strings.CutPrefix(pattern, "!")
 			if regexp.MustCompile(expression).MatchString(out) == absent {
-				return fmt.Errorf("want %s in:\n%s(%v)", pattern, out, err)
+				return errors.Join(fmt.Errorf("want %s in:\n%s", pattern, out), err)
 			}
 		}
 		return nil

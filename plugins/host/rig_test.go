@@ -73,7 +73,10 @@ func puppet(ctx context.Context, host *plugins.Host) (err error) {
 }
 
 func (s *sight) count(routes plugins.Routes) {
-	for u := range routes.All() {
+	for u, err := range routes.All() {
+		if err != nil {
+			panic(err)
+		}
 		switch u.Kind {
 		case plugins.Reset:
 			s.Routes, s.Resets = 0, s.Resets+1
@@ -107,8 +110,10 @@ func obey(ctx context.Context, host *plugins.Host, order string) string {
 			host.Settle(ctx)))
 	case "read":
 		walked := 0
-		for range host.Walk(ctx, "") {
-			walked++
+		for _, err := range host.Walk(ctx, "") {
+			if err == nil {
+				walked++
+			}
 		}
 		routes, err1 := host.Lookup(ctx, site)
 		capacity, err2 := host.Capacity(ctx)

@@ -158,7 +158,7 @@ func TestBadInventories(t *testing.T) {
 		"routers: {a: {number: 1}}":  "either an address or a state-dir",
 		"routers: {a: {number: 1, address: x}, b: {number: 1, address: y}}": "both have the number 1",
 		"routers: {a: {number: 1, address: x, prefixes: [10.0.0.1/8]}}":     "bits set",
-		"routers: {a: {number: 1, adress: x}}":                              "field adress not found",
+		"routers: {a: {number: 1, addr: x}}":                                "field addr not found",
 	} {
 		if _, err := parseInventory(text); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want an error with %q", err, want)

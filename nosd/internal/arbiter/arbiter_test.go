@@ -122,8 +122,8 @@ func TestFlapsLengthenTheHoldDownAndCalmResetsIt(t *testing.T) {
 			r.after(hold-1, true)
 			r.after(1, false)
 		}
-		for _, seconds := range []time.Duration{1, 2, 4, 4} {
-			flap(seconds * time.Second)
+		for _, seconds := range []int{1, 2, 4, 4} {
+			flap(time.Duration(seconds) * time.Second)
 		}
 		r.after(8*time.Second, false)
 		if r.mu.Lock(); len(r.dockets) != 0 {

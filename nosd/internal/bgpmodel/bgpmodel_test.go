@@ -56,7 +56,9 @@ func family(name, config, rest string) string {
 	return fmt.Sprintf("{afi-safi-name: %s_UNICAST, config: {afi-safi-name: %[1]s_UNICAST, %s}, %s},", name, config, rest)
 }
 
-func families(list ...string) string { return "afi-safis: {afi-safi: [" + strings.Join(list, "") + "]}" }
+func families(list ...string) string {
+	return "afi-safis: {afi-safi: [" + strings.Join(list, "") + "]}"
+}
 
 func equal(t *testing.T, got, want any) {
 	t.Helper()

@@ -75,12 +75,12 @@ func run(t *testing.T, test func(rig)) {
 }
 
 func (r rig) setTree(t asic.FancyTree) {
-	_, err := r.SetTree(r.T.Context(), &pluginv1.FancyTree{Base: uint32(t.Base), Width: uint32(t.Width), Depth: uint32(t.Depth)})
+	_, err := r.SetTree(r.Context(), &pluginv1.FancyTree{Base: uint32(t.Base), Width: uint32(t.Width), Depth: uint32(t.Depth)})
 	r.check(err)
 }
 
 func (r rig) setSlots(prefixes ...string) {
-	_, err := r.Dedicate(r.T.Context(), &pluginv1.FancySlots{Prefixes: prefixes})
+	_, err := r.Dedicate(r.Context(), &pluginv1.FancySlots{Prefixes: prefixes})
 	r.check(err)
 }
 

@@ -99,7 +99,7 @@ func TestThePapersExample(t *testing.T) {
 	tally := r.tally(make([]bool, len(r.tree.links)))
 	for link, want := range map[Link]struct{ ws, ps float64 }{{2, 5}: {1, 11. / 12}, {5, 6}: {1, 1}, {6, 8}: {10. / 11, 1}} {
 		got := math.Exp(r.params.score(tally.byLink[r.tree.linkIDs[link]], tally.total))
-		if fs := math.Pow(math.Pow(want.ws, 3)*want.ps, 0.25); math.Abs(got-fs) > 1e-9 {
+		if fs := math.Pow(want.ws*want.ws*want.ws*want.ps, 0.25); math.Abs(got-fs) > 1e-9 {
 			t.Errorf("the fit score of %v is %v, want %v", link, got, fs)
 		}
 	}
