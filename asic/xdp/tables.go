@@ -106,7 +106,12 @@ func (e *bpfTag) read() (tag asic.Tag, exists bool) {
 
 // WriteRoutes implements [asic.Device].
 func (d *Device) WriteRoutes(batch []asic.RouteUpdate) error {
+	rest, warm := batch, 0
 	return write(d, batch, d.capacity.CheckRoute, func(u asic.RouteUpdate) error {
+		if warm == 0 {
+			warm = d.routes.Warm(rest)
+		}
+		rest, warm = rest[1:], warm-1
 		if u.Delete {
 			d.routes.Delete(u.Key)
 			return nil

@@ -3,7 +3,6 @@ package main
 import (
 	"fmt"
 	"os"
-	"runtime/debug"
 
 	"github.com/spf13/cobra"
 
@@ -12,10 +11,6 @@ import (
 
 // builtins are the plugins in this program. Each adds itself from a file of its own.
 var builtins = map[string]plugins.Func{}
-
-// pluginGCPercent trades a little time for memory: a plugin's heap is mostly
-// tables without pointers, which cost nothing to mark.
-const pluginGCPercent = 25
 
 func init() {
 	root.AddCommand(&cobra.Command{
@@ -30,7 +25,7 @@ func init() {
 			}
 			// Started from /proc/self/exe, it would be "exe" to top and ps.
 			_ = os.WriteFile("/proc/self/comm", []byte("nosd-"+args[0]), 0)
-			debug.SetGCPercent(pluginGCPercent)
+			collectEarly()
 			plugins.Serve(run)
 			return nil
 		},

@@ -57,6 +57,10 @@ func (m *Map[V]) Entry(p netip.Prefix) (value *V, existed bool) {
 	return m.v6.entry(p.Addr().As16(), p.Bits())
 }
 
+// Ahead is about how many prefixes to warm at a time. Many more would push the
+// first out of the TLB again.
+const Ahead = 128
+
 // Warm brings the places of a batch of prefixes into the processor's cache. One
 // at a time, each lookup in a full table waits for memory; here the waits overlap.
 func (m *Map[V]) Warm(prefixes []netip.Prefix) {
@@ -257,9 +261,12 @@ func (t *table[A, V]) entry(addr A, length int) (*V, bool) {
 	return &s.value, false
 }
 
+// grow adds only a third: a part is copied within the cache, and a router has
+// several tables of a million prefixes.
 func (t *table[A, V]) grow(p *part[A, V]) {
 	old := p.slots
-	p.slots = make([]slot[A, V], max(4, 2*len(old)))
+	p.slots = slices.Grow([]slot[A, V](nil), 4+len(old)*4/3)
+	p.slots = p.slots[:cap(p.slots)]
 	for i := range old {
 		if s := &old[i]; s.size != 0 {
 			p.slots[p.probe(t.hash(s.addr, s.size), s.addr, s.size)] = *s

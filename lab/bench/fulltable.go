@@ -85,9 +85,13 @@ func heldBorder(t *trial, tables []table.Table) *topo.Border {
 	})
 }
 
-// settle waits until the router has nothing left to do.
+// settle waits until the router has nothing left to do. SWIFT has the table
+// tagged only after that has been calm for a second or two.
 func settle(t *trial, b *topo.Border) {
-	for cpuShare(t, b, 500*time.Millisecond) > 0.1 {
+	for calm := 0; calm < 5; calm++ {
+		if cpuShare(t, b, 500*time.Millisecond) > 0.1 {
+			calm = -1
+		}
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 
 	"github.com/nosd-router/nosd/bgp/internal/filter"
 	"github.com/nosd-router/nosd/bgp/internal/wire"
+	"github.com/nosd-router/nosd/internal/prefixmap"
 )
 
 // Receive applies UPDATEs and returns how many routes the session now has in
@@ -33,8 +34,7 @@ func (s *Session) Receive(updates []wire.Update, ceilings [wire.Families]int) (r
 
 // warm prepares the index for the first few updates, and says for how many.
 func (t *Table) warm(updates []wire.Update) (n int) {
-	const enough = 128 // many more would push the first out of the TLB again
-	for t.upcoming = t.upcoming[:0]; n < len(updates) && len(t.upcoming) < enough; n++ {
+	for t.upcoming = t.upcoming[:0]; n < len(updates) && len(t.upcoming) < prefixmap.Ahead; n++ {
 		t.upcoming = updates[n].AppendPrefixes(t.upcoming)
 	}
 	t.index.Warm(t.upcoming)

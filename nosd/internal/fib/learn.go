@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/nosd-router/nosd/asic"
+	"github.com/nosd-router/nosd/internal/prefixmap"
 )
 
 // Learned is what BGP knows of a prefix.
@@ -50,6 +51,9 @@ func (f *FIB) Learn(routes []Learned) {
 	var last *Learned
 	var lastTag asic.TagID
 	for i := range routes {
+		if i%prefixmap.Ahead == 0 {
+			f.warm(routes[i:])
+		}
 		route := &routes[i]
 		e, _ := f.prefixes.Entry(route.Prefix)
 		var s *special
@@ -78,6 +82,15 @@ func (f *FIB) Learn(routes []Learned) {
 		}
 	}
 	f.flush()
+}
+
+// warm prepares the table for the first few of routes.
+func (f *FIB) warm(routes []Learned) {
+	upcoming := make([]netip.Prefix, 0, prefixmap.Ahead)
+	for i := range min(len(routes), cap(upcoming)) {
+		upcoming = append(upcoming, routes[i].Prefix)
+	}
+	f.prefixes.Warm(upcoming)
 }
 
 // sameFate spots, cheaply, the prefixes that came in one UPDATE.

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/nosd-router/nosd/asic"
+	"github.com/nosd-router/nosd/internal/prefixmap"
 )
 
 const (
@@ -107,6 +108,9 @@ type routeBatch struct {
 func (f *FIB) writeRoutes() error {
 	var err error
 	for i, prefix := range f.queue {
+		if i%prefixmap.Ahead == 0 {
+			f.prefixes.Warm(f.queue[i:min(i+prefixmap.Ahead, len(f.queue))])
+		}
 		f.stage(prefix)
 		if len(f.batch.updates) == maxBatch || i == len(f.queue)-1 {
 			if failed := f.commit(); failed != nil {

@@ -130,6 +130,27 @@ func (t *Trie) route(leaf uint32) asic.Route {
 	return asic.Route{Tag: asic.TagID(leaf & indexMask)}
 }
 
+// Warm brings into the processor's cache what the first few updates will read,
+// so that the waits for memory overlap. It returns for how many.
+func (t *Trie) Warm(batch []asic.RouteUpdate) int {
+	batch = batch[:min(len(batch), prefixmap.Ahead)]
+	spread := make([]netip.Prefix, 0, prefixmap.Ahead)
+	roots := make([]*uint32, 0, prefixmap.Ahead)
+	for i := range batch {
+		if p := batch[i].Key; p.Addr().Is4() {
+			root := t.root(0)
+			if roots = append(roots, &root.slots[root.index(keyOf(p.Addr()))]); p.Bits() != Root4Bits {
+				spread = append(spread, p)
+			}
+		}
+	}
+	for _, slot := range roots {
+		atomic.LoadUint32(slot)
+	}
+	t.spread.Warm(spread)
+	return len(batch)
+}
+
 // Put adds or replaces a route. If it fails, the table is as it was.
 func (t *Trie) Put(p netip.Prefix, r asic.Route) error {
 	k, bits := keyOf(p.Addr()), p.Bits()
