@@ -193,7 +193,7 @@ router would have moved.`,
 }
 
 // replayColumns has fixed widths, since each burst is printed as it ends.
-const replayColumns = "%-19s  %-15s  %7s  %11v  %14v  %6s  %6s  %6s  %s"
+const replayColumns = "%-19s  %-15s  %7s  %11v  %14v  %6s  %7s  %6s  %s"
 
 func (a *app) replaySwift(cmd *cobra.Command, files []string, o replay.Options) error {
 	ctx, stop := context.WithCancelCause(cmd.Context())

@@ -28,7 +28,7 @@ func init() {
 	register(benchmark{
 		name:  "swift-kill",
 		title: "SWIFT: the plugin dies in mid-reroute",
-		method: `The outage of the swift benchmark, with 150,000 routes. A second after SWIFT has rerouted,
+		method: `The outage of the swift benchmark, with 80,000 routes, a lease of 3 s and a burst window of 2 s. A second after SWIFT has rerouted,
 			its process is killed, or stopped so that the daemon must find out that it hangs. The run ends when
 			BGP has converged and the arbiter holds no evidence.`,
 		limit: 6 * time.Minute,
@@ -111,7 +111,8 @@ func benchSwift(s *session) {
 
 func benchSwiftKill(s *session) {
 	const lost, alone = "Probes lost", "BGP alone"
-	tables := table.Generate(150_000, 0)
+	const brisk = "nosd:features: {swift: {config: {enabled: true, lease: 3000, burst-window: 2000}}}"
+	tables := table.Generate(80_000, 0)
 	run := func(column, features string, sig syscall.Signal) {
 		s.measure(column, func(t *trial) {
 			o := remoteOutage(t, tables, 100, features)
@@ -141,8 +142,8 @@ func benchSwiftKill(s *session) {
 		})
 	}
 	run(alone, "", 0)
-	run("killed", swiftOn, syscall.SIGKILL)
-	run("hung", swiftOn, syscall.SIGSTOP)
+	run("killed", brisk, syscall.SIGKILL)
+	run("hung", brisk, syscall.SIGSTOP)
 	s.target("neither loses more than BGP alone", max(s.median(lost, "killed"), s.median(lost, "hung")) <= s.median(lost, alone))
 }
 

@@ -185,3 +185,24 @@ func TestAnOutsidePlugin(t *testing.T) {
 		}
 	}
 }
+
+func TestSwiftCarriesBlinksVerdictToPrefixesWithoutTCP(t *testing.T) {
+	t.Parallel()
+	const watched, unwatched = 3, 5
+	sites := table.Sites(watched + unwatched + topo.SparedSites)
+	o := topo.NewRemoteOutage(labtest.New(t), topo.RemoteOutageSpec{
+		Router: labtest.Nosd(t), Tables: table.Generate(2000, 0), Behind: watched + unwatched,
+		Extra: router.Extra{Nosd: fmt.Sprintf(`nosd:features: {swift: {config: {enabled: true, use-data-plane-evidence: true}},
+ blink: {config: {enabled: true, prefixes: [%v, %v, %v]}}}`, sites[0], sites[1], sites[2])},
+	})
+	o.Load()
+	o.AwaitTags()
+	o.Lab.StartFlows(lab.Flows{From: o.Source, To: o.Sink, Dsts: o.Dsts[:watched], Count: 150, Interval: 200 * time.Millisecond})
+	o.Lab.Sleep(2 * time.Second) // for Blink to select its flows
+	moved := o.SparedOnBackup()
+	o.Cut()
+	o.Lab.Reach(o.Source, o.Sink, o.Dsts...)
+	if n := moved(); n > 0 {
+		t.Errorf("%d packets were rerouted that do not cross the link", n)
+	}
+}
