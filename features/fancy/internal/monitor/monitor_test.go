@@ -265,6 +265,35 @@ func TestStoppedPluginIsNotADeadLink(t *testing.T) {
 	s.wantQuiet(Counting)
 }
 
+func TestSilenceCountsOnlyOnceAPingWasAnswered(t *testing.T) {
+	s := newSim(t, 1, mustSize(t, 0, 0, 3, 2))
+	s.pingsFiltered = true
+	s.run(time.Second)
+	s.b.stopped = true
+	s.run(5 * time.Second)
+	s.wantQuiet(Silent)
+
+	s.b.stopped = false
+	s.run(3 * time.Second)
+	s.pingsFiltered = false
+	s.run(time.Minute)
+	s.cut = true
+	s.awaitFindings(1, 3*time.Second)
+}
+
+func TestLinkFailureEndsWhenAPlainRouterIsPluggedIn(t *testing.T) {
+	s := newSim(t, 1, mustSize(t, 0, 0, 3, 2))
+	s.run(time.Second)
+	s.cut, s.b.stopped = true, true
+	s.awaitFindings(1, 3*time.Second)
+	for _, s.a.settings.Up = range []bool{false, true} {
+		s.a.Configure(s.a.settings)
+		s.run(2 * time.Second)
+	}
+	s.cut = false
+	s.awaitFindings(0, 10*time.Second)
+}
+
 func TestLinkFailure(t *testing.T) {
 	for _, neighborReturns := range []bool{true, false} {
 		s := newSim(t, 1, mustSize(t, 0, 0, 3, 2))

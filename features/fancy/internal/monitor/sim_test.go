@@ -31,6 +31,8 @@ type sim struct {
 	loss func(netip.Addr) float64
 	// cut drops everything, pings too.
 	cut bool
+	// pingsFiltered drops only those.
+	pingsFiltered bool
 
 	slots  []netip.Prefix
 	routes []netip.Prefix
@@ -269,7 +271,7 @@ func (e *end) Send(frames ...[]byte) {
 }
 
 func (e *end) Ping(netip.Addr) {
-	answered, asker := !e.cut, e.Monitor
+	answered, asker := !e.cut && !e.pingsFiltered, e.Monitor
 	e.after(300*ms, func() {
 		if e.Monitor == asker {
 			e.step(func() error { return e.Pinged(answered, e.now) })

@@ -19,6 +19,8 @@ const (
 	searchInterval = time.Second
 	// idleInterval is the time between Stops on a link without traffic.
 	idleInterval = time.Second
+	// pingInterval is the time between pings of a neighbor that has answered none.
+	pingInterval = 10 * time.Second
 	// For lossMemory after a message was lost, each Stop is sent in lossyCopies.
 	lossMemory  = 30 * time.Second
 	lossyCopies = 4
@@ -41,6 +43,10 @@ type upstream struct {
 
 	pinging     bool
 	dropsAtPing uint32
+	// pingable tells that the neighbor has answered a ping since the last run
+	// began. Until then it may be filtering them, and its silence means nothing.
+	pingable bool
+	nextPing time.Time
 }
 
 // request is a message that is repeated until it is answered.
@@ -110,6 +116,12 @@ func (u *upstream) advance(now time.Time) (time.Time, error) {
 	}
 	if u.search != nil {
 		return u.advanceSearch(now)
+	}
+	if !u.pingable && !now.Before(u.nextPing) {
+		u.nextPing = now.Add(pingInterval)
+		if err := u.ping(); err != nil {
+			return now, err
+		}
 	}
 	for _, l := range []*lane{u.slots, u.tree} {
 		switch due, active := u.deadline(l); {
@@ -259,6 +271,7 @@ func (u *upstream) open(ack *message, now time.Time) error {
 		u.tree.setOrigin(bank, origin)
 	}
 	u.search, u.epoch = nil, ack.epoch
+	u.pingable, u.nextPing = false, now
 	u.status.Neighbor, u.status.NeighborMAC, u.status.NeighborAddress = Counting, ack.source, ack.address
 	u.state.Send.MAC = ack.source
 	u.plane.Set(u.state)
@@ -319,8 +332,10 @@ func (u *upstream) ownDrops() (uint32, error) {
 }
 
 func (u *upstream) pinged(answered bool, now time.Time) error {
-	u.pinging = false
-	if u.search == nil || u.status.Neighbor == NoNeighbor {
+	u.pinging, u.pingable = false, u.pingable || answered
+	// A link failure that stands is followed up even after the port has been down.
+	suspected := u.detector.unreachable() || u.status.Neighbor != NoNeighbor && u.pingable
+	if u.search == nil || !suspected {
 		return nil
 	}
 	if answered {
