@@ -8,6 +8,7 @@ import (
 	"io"
 	"iter"
 	"net/netip"
+	"slices"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
@@ -63,9 +64,24 @@ type Path struct {
 	ASPath        []uint32
 }
 
-// Lookup returns, for each of up to 65,536 prefixes, the longest route that
-// covers it, or the zero Route.
-func (h *Host) Lookup(ctx context.Context, prefixes ...netip.Prefix) ([]Route, error) {
+// lookupSize keeps an answer within one message, even if each route has hundreds
+// of paths.
+const lookupSize = 512
+
+// Lookup returns, for each prefix, the longest route that covers it, or the zero
+// Route.
+func (h *Host) Lookup(ctx context.Context, prefixes ...netip.Prefix) (routes []Route, _ error) {
+	for some := range slices.Chunk(prefixes, lookupSize) {
+		found, err := h.lookup(ctx, some)
+		if err != nil {
+			return nil, err
+		}
+		routes = append(routes, found...)
+	}
+	return routes, nil
+}
+
+func (h *Host) lookup(ctx context.Context, prefixes []netip.Prefix) ([]Route, error) {
 	m, err := h.client.Lookup(ctx, &pluginv1.LookupRequest{Prefixes: each(prefixes, pluginv1.Text)})
 	return each(m.GetRoutes(), func(m *pluginv1.Route) Route {
 		return Route{prefixOf(m.GetPrefix()), m.GetProtocol(), each(m.GetPaths(), func(m *pluginv1.Path) Path {

@@ -159,7 +159,6 @@ func (p *plugin) weighObservations(ctx context.Context) error {
 
 // witnesses returns the observed prefixes with their primary paths, by neighbor.
 func (p *plugin) witnesses(ctx context.Context) (map[netip.Addr][]infer.Witness, error) {
-	const lookupSize = 4096
 	var failed, healthy []netip.Prefix
 	failedOn := map[netip.Prefix]plugins.Path{}
 	for _, o := range p.observations {
@@ -177,13 +176,9 @@ func (p *plugin) witnesses(ctx context.Context) (map[netip.Addr][]infer.Witness,
 	if len(failed)+len(failedOn) < p.settings.MinOrigins {
 		healthy = nil // Nothing can come of them, and they may be thousands.
 	}
-	var routes []plugins.Route
-	for prefixes := range slices.Chunk(slices.Concat(failed, healthy), lookupSize) {
-		found, err := p.daemon.Lookup(ctx, prefixes...)
-		if err != nil {
-			return nil, err
-		}
-		routes = append(routes, found...)
+	routes, err := p.daemon.Lookup(ctx, slices.Concat(failed, healthy)...)
+	if err != nil {
+		return nil, err
 	}
 	witnesses := map[netip.Addr][]infer.Witness{}
 	for i, r := range routes {

@@ -115,9 +115,10 @@ func obey(ctx context.Context, host *plugins.Host, order string) string {
 				walked++
 			}
 		}
-		routes, err1 := host.Lookup(ctx, site)
+		// These take more than one message.
+		routes, err1 := host.Lookup(ctx, slices.Repeat([]netip.Prefix{site}, maxPrefixes+1)...)
 		capacity, err2 := host.Capacity(ctx)
-		return fmt.Sprint(walked, routes, capacity, errors.Join(err1, err2))
+		return fmt.Sprint(walked, routes[min(len(routes), maxPrefixes):], capacity, errors.Join(err1, err2))
 	case "overstep":
 		return fmt.Sprint(errors.Join(
 			host.Assert(ctx, plugins.Evidence{Subject: subject}),
