@@ -138,6 +138,9 @@ func (p *plugin) configure(ctx context.Context, config []byte) (err error) {
 	if err := p.daemon.SetBackupPolicy(ctx, prefer, forbid); err != nil {
 		return err
 	}
+	if err := p.inherit(ctx); err != nil {
+		return err
+	}
 	p.selector.chosen = slices.DeleteFunc(p.selector.chosen, p.configured())
 	p.selector.chosen = p.selector.chosen[:min(len(p.selector.chosen), p.room())]
 	if err := p.watch(ctx); err != nil {
@@ -145,6 +148,19 @@ func (p *plugin) configure(ctx context.Context, config []byte) (err error) {
 	}
 	p.published = time.Time{}
 	return p.tick(ctx)
+}
+
+// inherit starts from the prefixes that the data plane watches, which an earlier
+// process may have chosen. To drop them would end their reroutes.
+func (p *plugin) inherit(ctx context.Context) error {
+	if p.room() == 0 || len(p.selector.chosen) > 0 || len(p.statuses) > 0 {
+		return nil
+	}
+	err := p.read(ctx)
+	for _, s := range p.statuses {
+		p.selector.chosen = append(p.selector.chosen, s.Prefix)
+	}
+	return err
 }
 
 // configured returns a test of whether the configuration names a prefix.

@@ -27,6 +27,7 @@ type router struct {
 	watched      []netip.Prefix
 	statuses     map[netip.Prefix]plugins.BlinkStatus
 	traffic      map[netip.Prefix]uint64
+	trafficErr   error
 	paths        map[netip.Prefix][]plugins.Path
 	evidence     map[netip.Prefix]plugins.Evidence
 	observations []plugins.Observation
@@ -125,7 +126,9 @@ func (r *router) Read(context.Context) (all []plugins.BlinkStatus, _ error) {
 	return all, nil
 }
 
-func (r *router) Traffic(context.Context) (map[netip.Prefix]uint64, error) { return r.traffic, nil }
+func (r *router) Traffic(context.Context) (map[netip.Prefix]uint64, error) {
+	return r.traffic, r.trafficErr
+}
 
 func (r *router) pass(seconds int) {
 	for range seconds {
@@ -197,6 +200,54 @@ func TestAdoptsAVerdict(t *testing.T) {
 		r.set(c, rerouted)
 		r.pass(1)
 		r.expectEvidence(c)
+	})
+}
+
+func TestAStrandedPrefixIsWatchedAgainOnceItRecovers(t *testing.T) {
+	withRouter(t, threePrefixes, func(r *router) {
+		recovered := flowing
+		recovered.Phase = asic.BlinkStranded
+		r.fail(a, asic.BlinkNoBackup, stranded)
+		r.fail(b, asic.BlinkNoBackup, stranded)
+		r.fail(c, asic.BlinkNoBackup, stranded)
+		r.set(a, recovered)
+		// Another detector has moved this one, so its primary may still be broken.
+		r.statuses[b] = plugins.BlinkStatus{BlinkStatus: recovered, Path: 1}
+		r.pass(1)
+		r.expectEvidence(a, b, c)
+		r.pass(2)
+		r.expectEvidence(b, c)
+		if slices.Contains(r.observations, plugins.Observation{Prefix: a, Failed: true}) {
+			r.Errorf("the observations are %v", r.observations)
+		}
+	})
+}
+
+func TestANewProcessKeepsTheAutomaticChoice(t *testing.T) {
+	const leaves = "automatic-prefixes: 1, selection-interval: 1000"
+	settings := subtree(t, leaves)
+	withRouter(t, leaves, func(r *router) {
+		r.traffic = map[netip.Prefix]uint64{a: 500}
+		r.pass(2)
+		r.fail(a, asic.BlinkFailure, rerouted)
+		r.traffic, r.plugin = nil, newPlugin(r, r, 100)
+		clear(r.evidence)
+		r.must(r.plugin.configure(r.Context(), settings))
+		r.pass(5)
+		r.expectEvidence(a)
+	})
+}
+
+func TestADataPlaneThatCannotSampleStillWatches(t *testing.T) {
+	withRouter(t, threePrefixes+", automatic-prefixes: 1, selection-interval: 1000", func(r *router) {
+		r.trafficErr = asic.ErrUnsupported
+		if r.pass(3); len(r.watched) != 3 || len(r.alarms) != 1 {
+			r.Errorf("%v are watched, and the alarms are %v", r.watched, r.alarms)
+		}
+		r.trafficErr = nil
+		if r.pass(1); len(r.alarms) > 0 {
+			r.Errorf("the alarms are %v", r.alarms)
+		}
 	})
 }
 

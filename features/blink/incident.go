@@ -167,10 +167,20 @@ func (p *plugin) whyOver(in *incident, s plugins.BlinkStatus, watched bool, path
 		return "the route has changed"
 	case in.acted && s.Phase == asic.BlinkWatching:
 		return "the data plane has no verdict"
+	case p.recovered(in, s):
+		return "the flows have restarted on the primary"
 	case !in.acted && (p.healthy(s) || s.Flows == 0 && time.Since(in.since) > quietTime):
 		return "the flows have restarted, or gone"
 	}
 	return ""
+}
+
+// recovered tells that a stranded prefix works again on the path that failed. The
+// data plane sees no further failure until its verdict is ended. Flows that have
+// restarted on a backup must first have left the window.
+func (p *plugin) recovered(in *incident, s plugins.BlinkStatus) bool {
+	return s.Phase == asic.BlinkStranded && in.onPrimary && s.Path == 0 && p.healthy(s) &&
+		time.Since(in.since) > p.settings.ProbeTime.duration()+p.settings.Window.duration()
 }
 
 // quietTime is how long stalled flows, which back off ever longer, may all be

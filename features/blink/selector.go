@@ -25,6 +25,8 @@ type selector struct {
 	// rates has the segments a second, smoothed over the rounds.
 	rates    map[netip.Prefix]float64
 	measured time.Time
+	// blind is why the last round could not be measured, if it could not.
+	blind error
 }
 
 // measure takes in a round's traffic.
@@ -69,8 +71,12 @@ func (p *plugin) choose(ctx context.Context) error {
 	first := s.measured.IsZero()
 	s.measured = time.Now()
 	segments, err := p.dataPlane.Traffic(ctx)
-	if err != nil || first {
-		return err
+	if (err == nil) != (s.blind == nil) {
+		p.published = time.Time{}
+	}
+	// The configured prefixes are watched all the same.
+	if s.blind = err; err != nil || first {
+		return nil
 	}
 	s.measure(segments, elapsed)
 	// A prefix that has failed has lost its traffic, and must keep its slot.

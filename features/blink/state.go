@@ -87,7 +87,8 @@ func (p *plugin) state() object {
 	}
 }
 
-// currentAlarms has one alarm for each reason why failed prefixes have not moved.
+// currentAlarms has one alarm for each reason why failed prefixes have not moved,
+// and one if none can be chosen.
 func (p *plugin) currentAlarms() (alarms []plugins.Alarm) {
 	var stranded, capped []string
 	for _, s := range p.statuses {
@@ -111,5 +112,11 @@ func (p *plugin) currentAlarms() (alarms []plugins.Alarm) {
 	}
 	raise("no-backup", stranded, "and no backup works")
 	raise("capped", capped, "and max-reroutes keeps them in place: the failure is wide, or the retransmissions are forged")
+	if err := p.selector.blind; err != nil && p.room() > 0 {
+		alarms = append(alarms, plugins.Alarm{
+			ID: "automatic", Resource: "data-plane", Severity: plugins.Minor,
+			Text: "Blink cannot choose prefixes by their traffic; list them, and set automatic-prefixes to 0: " + err.Error(),
+		})
+	}
 	return alarms
 }

@@ -39,6 +39,9 @@ func (h *Host) Read(context.Context, *emptypb.Empty) (*pluginv1.BlinkStatuses, e
 	h.mu.Lock()
 	prefixes := h.prefixes // It is replaced, never changed.
 	h.mu.Unlock()
+	if len(prefixes) == 0 { // The device may not have been configured yet.
+		return &pluginv1.BlinkStatuses{}, nil
+	}
 	slots := slices.Sorted(maps.Keys(prefixes))
 	all, err := h.device.ReadBlinkSlots(slots)
 	if err != nil {
