@@ -25,9 +25,9 @@ const (
 	MaxLabel = 1<<20 - 1
 )
 
-// MaxPriority is the most important priority. A flow's priority is also its
+// maxPriority is the most important priority. A flow's priority is also its
 // MPLS traffic class.
-const MaxPriority = 7
+const maxPriority = 7
 
 // Protection is a number of simultaneous faults of each kind.
 type Protection struct {

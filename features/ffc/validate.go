@@ -42,8 +42,8 @@ func checkAmount(what string, amount float64) error {
 }
 
 func checkPriority(priority int) error {
-	if priority < 0 || priority > MaxPriority {
-		return fmt.Errorf("priority %d is not from 0 to %d", priority, MaxPriority)
+	if priority < 0 || priority > maxPriority {
+		return fmt.Errorf("priority %d is not from 0 to %d", priority, maxPriority)
 	}
 	return nil
 }
