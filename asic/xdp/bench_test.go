@@ -22,7 +22,11 @@ import (
 	"github.com/nosd-router/nosd/lab"
 )
 
-const benchRoutes = 1_000_000
+const (
+	benchRoutes = 1_000_000
+	// benchCached is so few destinations that their routes stay in the cache.
+	benchCached = 1000
+)
 
 // benchNetwork spreads /24s over the unicast space, around 127/8 and 169/8.
 func benchNetwork(i int) netip.Prefix {
@@ -103,6 +107,8 @@ func BenchmarkPacket(b *testing.B) {
 	b.Run("driver", func(b *testing.B) { p.measure(b, p.Nothing, benchRoutes) })
 	b.Run("bpf_fib_lookup", func(b *testing.B) { p.measure(b, p.FibForwarder, benchRoutes) })
 	b.Run("plain", func(b *testing.B) { p.measure(b, p.program(), benchRoutes) })
+	b.Run("bpf_fib_lookup-cached", func(b *testing.B) { p.measure(b, p.FibForwarder, benchCached) })
+	b.Run("cached", func(b *testing.B) { p.measure(b, p.program(), benchCached) })
 	p.turnOnDetectors(b)
 	b.Run("detectors", func(b *testing.B) { p.measure(b, p.program(), benchRoutes) })
 	b.Run("watched", func(b *testing.B) { p.measure(b, p.program(), benchWatched) })

@@ -23,11 +23,14 @@ func init() {
 
 func benchPacket(s *session) {
 	const peer, plain, detectors = "bpf_fib_lookup", "Plain forwarding", "FANcY, Blink and SWIFT on"
+	const cached = "The same, to 1,000 routes that stay in the cache"
 	cells := map[string][2]string{
-		"Packet/bpf_fib_lookup": {plain, peer},
-		"Packet/plain":          {plain, nosd},
-		"Packet/detectors":      {detectors, nosd},
-		"Packet/watched":        {"The same, with every packet for a watched prefix", nosd},
+		"Packet/bpf_fib_lookup":        {plain, peer},
+		"Packet/plain":                 {plain, nosd},
+		"Packet/bpf_fib_lookup-cached": {cached, peer},
+		"Packet/cached":                {cached, nosd},
+		"Packet/detectors":             {detectors, nosd},
+		"Packet/watched":               {"The same, with every packet for a watched prefix", nosd},
 	}
 	var driver float64
 	for _, r := range s.goBench("./asic/xdp", "^Benchmark(Packet|Load)$", "-benchtime=5x") {
