@@ -10,6 +10,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/nosd-router/nosd/internal/input"
 )
 
 // The columns of a CSV of demands, in the order that they have without a header.
@@ -77,6 +79,9 @@ func detectLayout(text string) csvLayout {
 }
 
 func (b *builder) csvDemands(text string) error {
+	if err := input.CheckItems(text, 4_000_000, ",", ";", "|", "\t", "\n"); err != nil {
+		return err
+	}
 	layout := detectLayout(text)
 	if len(layout.ignored) > 0 {
 		b.Notes = append(b.Notes, fmt.Sprintf("the columns %.40q of the demands were ignored", layout.ignored))

@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"io"
 	"strings"
+
+	"github.com/nosd-router/nosd/internal/input"
 )
 
 type graphmlElement struct {
@@ -53,6 +55,9 @@ func (f *graphmlFile) attribute(kind string, e graphmlElement, name string) stri
 }
 
 func (b *builder) graphmlTopology(text string) error {
+	if err := input.CheckItems(text, 1_000_000, "<", "="); err != nil {
+		return err
+	}
 	var f graphmlFile
 	decoder := xml.NewDecoder(strings.NewReader(text))
 	// The text is UTF-8 by now, whatever its declaration still says.

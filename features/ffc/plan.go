@@ -14,6 +14,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+
+	"github.com/nosd-router/nosd/internal/input"
 )
 
 // PlanVersion is the version of the plan format that this package reads and writes.
@@ -181,8 +183,22 @@ func (s Summary) Cost() float64 {
 	return 1 - s.Throughput/s.PlainThroughput
 }
 
+// maxPlanSize allows for a plan being many times the size of its demands, and
+// holding its predecessor.
+const maxPlanSize = 4 * input.MaxDocument
+
+func checkPlanSize(text []byte) error {
+	if len(text) > maxPlanSize {
+		return fmt.Errorf("the plan is larger than the limit of %d MiB", maxPlanSize>>20)
+	}
+	return input.CheckItems(string(text), 2_000_000, "{")
+}
+
 // parsePlan reads and validates a plan in JSON.
 func parsePlan(text []byte) (*Plan, error) {
+	if err := checkPlanSize(text); err != nil {
+		return nil, err
+	}
 	var header struct {
 		Version int `json:"version"`
 	}
@@ -219,8 +235,16 @@ func placeJSONError(text []byte, err error) error {
 
 // Encode writes the plan as indented JSON.
 func (p *Plan) Encode(w io.Writer) error {
-	encoder := json.NewEncoder(w)
+	var text bytes.Buffer
+	encoder := json.NewEncoder(&text)
 	encoder.SetEscapeHTML(false)
 	encoder.SetIndent("", " ")
-	return encoder.Encode(p)
+	if err := encoder.Encode(p); err != nil {
+		return err
+	}
+	if err := checkPlanSize(text.Bytes()); err != nil {
+		return err // It could not be read again.
+	}
+	_, err := text.WriteTo(w)
+	return err
 }

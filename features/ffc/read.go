@@ -32,8 +32,7 @@ func ReadNetwork(topologyPath, demandsPath string, defaultCapacity float64) (*Ne
 
 // ReadPlan reads and validates the plan in a file.
 func ReadPlan(path string) (*Plan, error) {
-	// A plan is many times the size of its demands, and holds its predecessor.
-	text, err := input.ReadText(path, 8*input.MaxDocument)
+	text, err := input.ReadText(path, maxPlanSize)
 	if err != nil {
 		return nil, err
 	}

@@ -10,6 +10,8 @@ import (
 	"strings"
 
 	"go.yaml.in/yaml/v3"
+
+	"github.com/nosd-router/nosd/internal/input"
 )
 
 // JSON and YAML are both read into a yaml.Node, which keeps the order of
@@ -26,6 +28,9 @@ const bareTag = "!bare"
 func parseDocument(text []byte) (*yaml.Node, error) {
 	if rest, ok := bytes.CutPrefix(bytes.TrimSpace(text), []byte("{")); ok && bytes.HasPrefix(bytes.TrimSpace(rest), []byte(`"`)) {
 		return parseJSON(text)
+	}
+	if err := input.CheckYAML(string(text), 2*maxNodes); err != nil {
+		return nil, err
 	}
 	decoder := yaml.NewDecoder(bytes.NewReader(text))
 	var doc, next yaml.Node

@@ -9,11 +9,16 @@ import (
 	"strings"
 
 	"go.yaml.in/yaml/v3"
+
+	"github.com/nosd-router/nosd/internal/input"
 )
 
 // Decode reads the one document of text into v. An error ends with shape, the
 // form that the file should have.
 func Decode(text string, v any, shape string) error {
+	if err := input.CheckYAML(text, 1_000_000); err != nil {
+		return err
+	}
 	decoder := yaml.NewDecoder(strings.NewReader(text))
 	decoder.KnownFields(true)
 	err := decoder.Decode(v)
