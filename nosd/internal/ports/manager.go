@@ -141,7 +141,7 @@ func (m *Manager) Apply(config []Interface) error {
 	if err := m.configure(config); err != nil {
 		return err
 	}
-	m.config, m.configured = config, true
+	m.config, m.configured = slices.Clone(config), true
 	return m.survey()
 }
 
