@@ -180,7 +180,8 @@ func TestKillLeavesTheOldOrTheNewConfiguration(t *testing.T) {
 		c := connect(t, client.Options{StateDir: r.StateDir()})
 		began := time.Now()
 		must(c.GNMI.Set(t.Context(), generation(acknowledged+1)))
-		time.AfterFunc(time.Duration(2*random.Float64()*float64(time.Since(began))), func() { _ = unix.Kill(r.Process.PID(), unix.SIGKILL) })
+		pid := r.Process.PID()
+		time.AfterFunc(time.Duration(2*random.Float64()*float64(time.Since(began))), func() { _ = unix.Kill(pid, unix.SIGKILL) })
 		for acknowledged++; ; acknowledged++ {
 			if _, err := c.GNMI.Set(t.Context(), generation(acknowledged+1)); err != nil {
 				wantCode(t, "the Set that was cut short", err, codes.Unavailable)

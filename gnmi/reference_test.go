@@ -3,7 +3,6 @@ package gnmi_test
 import (
 	"errors"
 	"fmt"
-	"os/exec"
 	"regexp"
 	"strings"
 	"testing"
@@ -16,13 +15,14 @@ import (
 	"github.com/nosd-router/nosd/internal/lab/labtest"
 	"github.com/nosd-router/nosd/internal/lab/router"
 	"github.com/nosd-router/nosd/internal/lab/topo"
+	"github.com/nosd-router/nosd/internal/testenv"
 	"github.com/nosd-router/nosd/lab"
 )
 
 // These tests run the clients of openconfig/gnmi against real daemons, over TLS.
 
 func tool(t *testing.T, name string) string {
-	path, err := exec.Command("go", "tool", "-n", name).Output()
+	path, err := testenv.Go(t, "tool", "-n", name).Output()
 	if err != nil {
 		t.Fatalf("build %s: %v", name, err)
 	}

@@ -57,6 +57,15 @@ func Module(t testing.TB) string {
 	return ""
 }
 
+// Go returns a go command to run in the module's folder. It has the settings of
+// "make build", so that it finds most packages compiled.
+func Go(t testing.TB, args ...string) *exec.Cmd {
+	t.Helper()
+	cmd := exec.Command("go", args...)
+	cmd.Dir, cmd.Env = Module(t), append(os.Environ(), "CGO_ENABLED=0", "GOFLAGS=-buildvcs=false -trimpath")
+	return cmd
+}
+
 // Shared returns the path of a file that is not part of the project, such as
 // "data/bgp/prefixes.txt.gz". It looks in $NOSD_SHARED, or else in the folder
 // "shared" beside the checkout, and skips the test if the file is not there.

@@ -176,10 +176,13 @@ func TestLocalFailuresMoveTheTableInAFewWrites(t *testing.T) {
 			fault[0](b.Uplinks[0])
 			b.AwaitVia(1)
 			b.Lab.Await("the reroute's event", func() error {
-				decisions := b.Router.Decisions()
-				return expect(slices.ContainsFunc(decisions, func(d *model.Arbiter_Event) bool {
-					return d.GetSource() == source && d.GetPrefixes() >= routes+routes/10 && d.GetWrites() <= fewWrites
-				}), "%d events, and none fits", len(decisions))
+				var prefixes, writes int
+				for _, d := range b.Router.Decisions() {
+					if d.GetSource() == source && d.GetAction() == model.Nosd_ArbiterAction_REROUTE {
+						prefixes, writes = prefixes+int(d.GetPrefixes()), writes+int(d.GetWrites())
+					}
+				}
+				return expect(prefixes >= routes+routes/10 && writes <= fewWrites, "%d prefixes moved in %d writes", prefixes, writes)
 			})
 			fault[1](b.Uplinks[0])
 			b.AwaitVia(0)

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"sync"
 	"testing"
@@ -47,9 +46,8 @@ var (
 func Nosd(t testing.TB) router.Kind {
 	t.Helper()
 	testenv.Root(t)
-	module := testenv.Module(t)
-	dir := filepath.Join(module, "bin", "test")
-	building.Do(func() { errBuild = build(module, dir) })
+	dir := filepath.Join(testenv.Module(t), "bin", "test")
+	building.Do(func() { errBuild = build(t, dir) })
 	if errBuild != nil {
 		t.Fatal(errBuild)
 	}
@@ -57,7 +55,7 @@ func Nosd(t testing.TB) router.Kind {
 }
 
 // build holds a lock, since go test runs several packages at once.
-func build(module, dir string) (err error) {
+func build(t testing.TB, dir string) (err error) {
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return err
 	}
@@ -69,9 +67,7 @@ func build(module, dir string) (err error) {
 	if err := unix.Flock(int(lock.Fd()), unix.LOCK_EX); err != nil {
 		return err
 	}
-	cmd := exec.Command("go", "build", "-buildvcs=false", "-trimpath", "-o", dir, "./cmd/...")
-	cmd.Dir, cmd.Env = module, append(os.Environ(), "CGO_ENABLED=0") // as "make build" does
-	if out, err := cmd.CombinedOutput(); err != nil {
+	if out, err := testenv.Go(t, "build", "-o", dir, "./cmd/...").CombinedOutput(); err != nil {
 		return fmt.Errorf("build nosd: %w\n%s", err, out)
 	}
 	return nil

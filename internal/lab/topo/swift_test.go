@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -21,6 +20,7 @@ import (
 	"github.com/nosd-router/nosd/internal/lab/router"
 	"github.com/nosd-router/nosd/internal/lab/table"
 	"github.com/nosd-router/nosd/internal/lab/topo"
+	"github.com/nosd-router/nosd/internal/testenv"
 	"github.com/nosd-router/nosd/lab"
 )
 
@@ -132,7 +132,9 @@ func TestKillingSwiftInMidRerouteStrandsNothing(t *testing.T) {
 	o.Lab.Check(o.Unreachable(lab.Hosts(o.Behind[1:]...)...))
 	awaitShown(o.Router, "signal: killed", "show", "plugins")
 
-	// The next process has been sent the table, and takes over.
+	// The next process has been sent the table, and takes over. What is left of the
+	// burst is too short for more than one inference at the old interval.
+	merge(o.Router, "/features/swift/config", `{"inference-interval": 200}`)
 	awaitShown(o.Router, fmt.Sprintf("%d-%d", topo.NearAS, topo.FarAS), "show", "swift", "--links")
 	o.Upstreams[0].Withdraw(slices.DeleteFunc(o.Lost.Prefixes(), func(p netip.Prefix) bool { return slices.Contains(o.Behind, p) })...)
 	o.Lab.Reach(o.Source, o.Sink, o.Dsts...)
@@ -150,7 +152,7 @@ func TestAnOutsidePlugin(t *testing.T) {
 	t.Parallel()
 	l := labtest.New(t)
 	program := filepath.Join(t.TempDir(), "watchdog")
-	if out, err := exec.CommandContext(t.Context(), "go", "build", "-o", program, "../../../plugins/example").CombinedOutput(); err != nil {
+	if out, err := testenv.Go(t, "build", "-o", program, "./plugins/example").CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, out)
 	}
 	content, err := os.ReadFile(program)
