@@ -221,17 +221,25 @@ func (f *FIB) writeGroups() error {
 	return errors.Join(hopErr, groupErr)
 }
 
-// neighbors lists the neighbors that groups lead to.
+// neighbors lists the neighbors that groups lead to, and that tracked vias would.
 func (f *FIB) neighbors() []ports.Neighbor {
 	seen := map[ports.Neighbor]bool{}
 	var list []ports.Neighbor
+	add := func(n ports.Neighbor) {
+		if !seen[n] {
+			seen[n] = true
+			list = append(list, n)
+		}
+	}
 	for g := range f.groups.all() {
 		for _, hop := range g.value.hops {
-			if hop.action == asic.Forward && !seen[hop.neighbor] {
-				seen[hop.neighbor] = true
-				list = append(list, hop.neighbor)
+			if hop.action == asic.Forward {
+				add(hop.neighbor)
 			}
 		}
+	}
+	for _, n := range f.resolver.Load().watched {
+		add(n)
 	}
 	return list
 }

@@ -139,7 +139,7 @@ func (f *FIB) stage(prefix netip.Prefix) {
 		route = asic.Route{}
 	}
 	switch {
-	case have == tagStale && route.Tag == 0:
+	case have == tagStale && (route.Tag == 0 || f.awaitsBGP(prefix, *e)):
 	case have == route.Tag && (have == 0 || e.flags&mustWrite == 0):
 	case route.Tag != 0 && !f.tags.byID[route.Tag].written:
 		behind = true

@@ -49,10 +49,12 @@ type resolver struct {
 		Insert(netip.Prefix, []Route)
 		Supernets(netip.Prefix) iter.Seq2[netip.Prefix, []Route]
 	}
-	// usable has the routes that resolve, best first.
-	usable map[netip.Prefix][]Route
+	// given has all the routes, and usable those that resolve, best first.
+	given, usable map[netip.Prefix][]Route
 	// tracked tells of each tracked subject whether it is avoided.
 	tracked map[arbiter.Subject]bool
+	// watched has the neighbors of tracked vias, whether or not those are in use.
+	watched []ports.Neighbor
 }
 
 func newResolver(topology *ports.Snapshot, sources map[string][]Route, avoided map[arbiter.Subject]bool) *resolver {
@@ -60,6 +62,7 @@ func newResolver(topology *ports.Snapshot, sources map[string][]Route, avoided m
 		topology: topology,
 		routes:   new(bart.Table[[]Route]),
 		up:       map[string]asic.PortID{},
+		given:    map[netip.Prefix][]Route{},
 		usable:   map[netip.Prefix][]Route{},
 		tracked:  map[arbiter.Subject]bool{},
 	}
@@ -68,18 +71,19 @@ func newResolver(topology *ports.Snapshot, sources map[string][]Route, avoided m
 			r.up[port.Name] = port.ID
 		}
 	}
-	byPrefix := map[netip.Prefix][]Route{}
+	var tracked []Via
 	for _, protocol := range slices.Sorted(maps.Keys(sources)) {
 		for _, route := range sources[protocol] {
-			byPrefix[route.Prefix] = append(byPrefix[route.Prefix], route)
+			r.given[route.Prefix] = append(r.given[route.Prefix], route)
 			for _, via := range route.Vias {
 				if via.Tracked {
 					r.tracked[via.subject()] = avoided[via.subject()]
+					tracked = append(tracked, via)
 				}
 			}
 		}
 	}
-	for prefix, routes := range byPrefix {
+	for prefix, routes := range r.given {
 		slices.SortStableFunc(routes, func(a, b Route) int {
 			return cmp.Or(cmp.Compare(a.Distance, b.Distance), cmp.Compare(a.Metric, b.Metric))
 		})
@@ -87,10 +91,19 @@ func newResolver(topology *ports.Snapshot, sources map[string][]Route, avoided m
 			r.routes.Insert(prefix, routes)
 		}
 	}
-	for prefix, routes := range byPrefix {
+	for prefix, routes := range r.given {
 		for _, route := range routes {
 			if len(r.resolveAll(route.Vias, prefix)) > 0 {
 				r.usable[prefix] = append(r.usable[prefix], route)
+			}
+		}
+	}
+	for _, via := range tracked {
+		via.Tracked = false
+		hops, _ := r.resolve(via)
+		for _, hop := range hops {
+			if hop.action == asic.Forward {
+				r.watched = append(r.watched, hop.neighbor)
 			}
 		}
 	}
@@ -101,9 +114,9 @@ func isHost(r Route) bool { return r.protocol == Host }
 
 // answersLike tells whether the same routes resolve in both, at the same cost.
 func (r *resolver) answersLike(other *resolver) bool {
-	within := func(a, b *resolver) bool {
-		for prefix, routes := range a.usable {
-			same := slices.EqualFunc(routes, b.usable[prefix], func(x, y Route) bool {
+	within := func(a, b map[netip.Prefix][]Route) bool {
+		for prefix, routes := range a {
+			same := slices.EqualFunc(routes, b[prefix], func(x, y Route) bool {
 				return x.protocol == y.protocol && x.Metric == y.Metric && slices.Equal(x.Vias, y.Vias)
 			})
 			if !same && !isHost(routes[0]) {
@@ -112,7 +125,8 @@ func (r *resolver) answersLike(other *resolver) bool {
 		}
 		return true
 	}
-	return maps.Equal(r.up, other.up) && within(r, other) && within(other, r)
+	return maps.Equal(r.up, other.up) && within(r.usable, other.usable) && within(other.usable, r.usable) &&
+		within(r.given, other.given) && within(other.given, r.given)
 }
 
 // search is the state of one resolution.
@@ -140,6 +154,9 @@ func (s *search) followAll(vias []Via) []share {
 	var all []share
 	for _, via := range vias {
 		hops, _ := s.follow(via)
+		if via.Tracked && !slices.ContainsFunc(hops, s.known) {
+			continue
+		}
 		var total float64
 		for _, hop := range hops {
 			total += hop.weight
@@ -150,6 +167,12 @@ func (s *search) followAll(vias []Via) []share {
 		}
 	}
 	return all
+}
+
+// known tells whether a next hop has the link address that it needs.
+func (r *resolver) known(hop share) bool {
+	_, known := r.topology.Neighbors[hop.neighbor]
+	return known || hop.action != asic.Forward
 }
 
 func (s *search) follow(via Via) (hops []share, metric uint32) {
@@ -173,7 +196,17 @@ func (s *search) follow(via Via) (hops []share, metric uint32) {
 	case hop.neighbor.Port != "" || hop.action != asic.Forward:
 		return []share{{hopKey: hop, weight: 1}}, 0
 	}
+	return s.lookUp(via, hop)
+}
+
+// lookUp resolves a gateway through the longest route that works. One on the
+// subnet of a dead port is sought no further, and one whose route has failed does
+// not fall into an aggregate that discards: either would keep its traffic from
+// the backups.
+func (s *search) lookUp(via Via, hop hopKey) (hops []share, metric uint32) {
+	failed := false
 	for prefix, routes := range s.routes.Supernets(hostPrefix(via.Addr)) {
+		fallback, adjacent := failed, false
 		for _, route := range routes {
 			if route.protocol == Local {
 				return nil, 0
@@ -184,12 +217,17 @@ func (s *search) follow(via Via) (hops []share, metric uint32) {
 			s.through = append(s.through, prefix)
 			hops = s.followAll(route.Vias)
 			s.through = s.through[:len(s.through)-1]
-			if hops = towards(hop, hops); len(hops) > 0 {
+			hops = slices.DeleteFunc(towards(hop, hops), func(h share) bool { return fallback && h.action == asic.Discard })
+			if len(hops) > 0 {
 				for i := range hops {
 					hops[i].meter = cmp.Or(hops[i].meter, route.Meter)
 				}
 				return hops, route.Metric
 			}
+			failed, adjacent = true, adjacent || route.protocol == Connected
+		}
+		if adjacent {
+			break
 		}
 	}
 	return nil, 0

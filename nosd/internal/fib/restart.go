@@ -2,6 +2,8 @@ package fib
 
 import (
 	"maps"
+	"net/netip"
+	"slices"
 
 	"github.com/nosd-router/nosd/asic"
 	"github.com/nosd-router/nosd/nosd/internal/ports"
@@ -35,6 +37,18 @@ func (f *FIB) adopt(old *asic.Tables) {
 	f.steering.assume(old.Failures)
 	f.opts.Adopt = nil
 	f.flush()
+}
+
+// awaitsBGP tells whether all that a prefix has is what BGP's route would replace,
+// and could lose its traffic: the route that covers it, or a floating one that
+// discards. Its stale route is the better guess until the sweep.
+func (f *FIB) awaitsBGP(prefix netip.Prefix, e entry) bool {
+	if e.flags&isSpecial == 0 || e.learned.id() != 0 {
+		return false
+	}
+	routes := f.specials[prefix].routes
+	return len(routes) == 0 || routes[0].Distance > DistanceEBGP &&
+		slices.ContainsFunc(routes[0].Vias, func(v Via) bool { return v.Action == asic.Discard })
 }
 
 // Sweep removes what is left of the adopted tables, and returns the number of

@@ -62,8 +62,9 @@ type Via struct {
 	// Weight is 1 if zero.
 	Weight uint16
 	// Tracked makes the via unresolvable, and not merely down, while the arbiter
-	// avoids its tunnel or, if it has none, its gateway. A route with no other
-	// via then gives way, even to a shorter prefix.
+	// avoids its tunnel or, if it has none, its gateway, and until its neighbor's
+	// link address is known. A route with no other via then gives way, even to a
+	// shorter prefix.
 	Tracked bool
 }
 
@@ -142,9 +143,14 @@ func (f *FIB) followTracked() {
 func (f *FIB) reselect(topology *ports.Snapshot) {
 	old, r := f.resolver.Load(), newResolver(topology, f.sources, f.steering.avoided())
 	f.resolver.Store(r)
+	f.neighborsStale = f.neighborsStale || !slices.Equal(r.watched, old.watched)
+	replan := false
 	for g := range f.groups.all() {
 		if !g.adopted {
+			forwarded := g.value.forwards()
 			f.resolveGroup(g)
+			// Only a gateway that forwards has backups, or is one.
+			replan = replan || g.key.gateway.IsValid() && forwarded != g.value.forwards()
 		}
 	}
 	for prefix, s := range f.specials {
@@ -162,8 +168,12 @@ func (f *FIB) reselect(topology *ports.Snapshot) {
 	if !r.answersLike(old) {
 		f.opts.ResolutionChanged()
 	}
+	if replan {
+		f.opts.Relearn()
+	}
 }
 
+// connectedRoutes includes the subnets of dead ports, which do not resolve.
 func connectedRoutes(topology *ports.Snapshot) []Route {
 	var routes []Route
 	for _, port := range topology.Ports {
@@ -171,8 +181,17 @@ func connectedRoutes(topology *ports.Snapshot) []Route {
 		if port.Config.Loopback {
 			via = Via{Action: asic.Local}
 		}
-		for _, addr := range port.Addresses {
-			if port.Up && routable(addr.Addr()) && (port.Config.Loopback || !addr.IsSingleIP()) {
+		addresses := port.Addresses
+		switch {
+		case port.Up:
+		case port.Config.Loopback:
+			continue
+		default:
+			// The kernel drops the IPv6 addresses of an interface that is shut.
+			addresses = slices.Concat(addresses, port.Config.Addresses)
+		}
+		for _, addr := range addresses {
+			if routable(addr.Addr()) && (port.Config.Loopback || !addr.IsSingleIP()) {
 				routes = append(routes, Route{Prefix: addr.Masked(), Vias: []Via{via}, protocol: Connected})
 			}
 		}

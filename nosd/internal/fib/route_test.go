@@ -147,3 +147,71 @@ func TestANeighborIsAskedForAndUsedOnceKnown(t *testing.T) {
 		}
 	})
 }
+
+// Links and loopbacks are numbered from an aggregate that discards. When the way
+// to a gateway fails, its traffic must not follow it there.
+func TestALostGatewayFallsIntoNoAggregate(t *testing.T) {
+	run(t, asic.Capacity{}, func(r *rig) {
+		discard, loopback := Via{Action: asic.Discard}, addr("192.168.99.1")
+		r.SetRoutes("static", []Route{static("192.168.0.0/16", 1, discard), static("192.168.99.1/32", 1, direct(1))})
+		r.announce("10.0.0.0/24", via(1), via(2))
+		r.announce("10.0.1.0/24", Path{Peer: loopback, NextHop: loopback, Internal: true}, via(2))
+		r.announce("10.0.2.0/24", Path{Peer: peer(3), NextHop: addr("192.168.66.6")}, via(2))
+		r.SetTopology(topology(1))
+		r.want("10.0.0.1", "2")
+		r.want("10.0.1.1", "2")
+		r.want("10.0.2.1", "discard") // a blackhole that was asked for
+		for _, gateway := range []netip.Addr{peer(1), loopback} {
+			if _, ok := r.Resolve(gateway); ok {
+				r.t.Errorf("%v still resolves", gateway)
+			}
+		}
+	})
+}
+
+func TestANeighborOnADeadPortIsNotSoughtByTheDefaultRoute(t *testing.T) {
+	run(t, asic.Capacity{}, func(r *rig) {
+		r.SetRoutes("static", []Route{static("0.0.0.0/0", 1, direct(3))})
+		r.fill(1, via(1), via(2))
+		r.SetTopology(topology(1))
+		r.want("10.0.0.1", "2")
+	})
+}
+
+func TestAGatewayThatStopsDiscardingGetsItsBackups(t *testing.T) {
+	run(t, asic.Capacity{}, func(r *rig) {
+		aggregate, loopback := static("172.16.0.0/16", 1, Via{Action: asic.Discard}), addr("172.16.0.1")
+		r.SetRoutes("static", []Route{aggregate})
+		r.fill(1, Path{Peer: loopback, NextHop: loopback}, via(2))
+		r.SetRoutes("static", []Route{aggregate, static("172.16.0.1/32", 1, direct(1))})
+		r.settle()
+		r.fail(port(1))
+		r.want("10.0.0.1", "2")
+	})
+}
+
+// BFD says nothing of a neighbor that was dead before the daemon started.
+func TestATrackedRouteWaitsForItsNeighbor(t *testing.T) {
+	run(t, asic.Capacity{}, func(r *rig) {
+		var needed []ports.Neighbor
+		r.opts.NeedNeighbors = func(list []ports.Neighbor) { needed = list }
+		late := ports.Neighbor{Port: "eth1", Addr: addr("192.168.1.9")}
+		r.announce("0.0.0.0/0", via(2))
+		r.SetRoutes("static", []Route{static("10.0.0.0/24", 1, Via{Addr: late.Addr, Tracked: true})})
+		r.settle()
+		r.want("10.0.0.1", "2")
+		if !slices.Contains(needed, late) {
+			r.t.Errorf("asked for %v", needed)
+		}
+		s := topology()
+		s.Neighbors[late] = asic.MAC{5: 9}
+		r.SetTopology(s)
+		r.want("10.0.0.1", "9")
+
+		r.fail(arbiter.Subject{Kind: arbiter.Neighbor, Addr: late.Addr})
+		r.settle()
+		if !slices.Contains(needed, late) {
+			r.t.Errorf("during its failure, asked for %v", needed)
+		}
+	})
+}

@@ -147,3 +147,26 @@ func TestARestartKeepsForwardingAndSweeps(t *testing.T) {
 		}
 	})
 }
+
+func TestARestartWaitsForBGPBeforeItFallsBack(t *testing.T) {
+	run(t, asic.Capacity{FancySlots: 1}, func(old *rig) {
+		configure := func(r *rig) {
+			discard := Via{Action: asic.Discard}
+			r.SetRoutes("static", []Route{static("10.0.0.0/8", 1, discard), static("10.0.0.0/24", 250, discard)})
+			r.check(r.Monitor(FancySlot, map[netip.Prefix]uint16{nth(1): 1}))
+		}
+		configure(old)
+		old.fill(2, via(1))
+		old.stop()
+
+		r := newRig(old.t, old.device)
+		configure(r)
+		r.settle()
+		r.want("10.0.0.1", "1")
+		r.want("10.0.1.1", "1")
+		r.fill(1, via(2))
+		r.want("10.0.0.1", "2")
+		r.Sweep()
+		r.want("10.0.1.1", "discard")
+	})
+}
