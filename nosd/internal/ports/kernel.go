@@ -105,9 +105,11 @@ func (m *Manager) setUp(config []Interface, links map[string]netlink.Link, force
 		link, err := m.ensureLink(c, links)
 		if err == nil {
 			known, _ := m.Snapshot().Port(c.KernelName())
-			changed := known.Config.Enabled != c.Enabled || known.Config.MTU != c.MTU
-			if known.IfIndex != link.Attrs().Index || force && changed {
-				err = m.setLink(c, link)
+			want := linkSettings{MTU: c.MTU, Up: c.Enabled}
+			if told, ok := m.told[c.KernelName()]; known.IfIndex != link.Attrs().Index || force && (!ok || told != want) {
+				if err = m.setLink(c, link); err == nil {
+					m.told[c.KernelName()] = want
+				}
 			}
 		}
 		if err == nil {
@@ -142,6 +144,7 @@ func (m *Manager) ensureLink(c Interface, links map[string]netlink.Link) (netlin
 }
 
 func (m *Manager) setLink(c Interface, link netlink.Link) error {
+	delete(m.told, link.Attrs().Name)
 	if c.MTU != 0 && c.MTU != link.Attrs().MTU {
 		if err := m.kernel.LinkSetMTU(link, c.MTU); err != nil {
 			return fmt.Errorf("set the MTU to %d: %w", c.MTU, err)
@@ -202,6 +205,7 @@ func (m *Manager) giveBack(links map[string]netlink.Link, kept map[string]linkSe
 		case !configured:
 			err = m.setLink(Interface{MTU: found.MTU, Enabled: found.Up}, link)
 		case found.MTU != 0 && still.MTU == 0:
+			delete(m.told, name)
 			err = m.kernel.LinkSetMTU(link, found.MTU)
 		}
 		if err != nil {

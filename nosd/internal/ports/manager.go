@@ -57,6 +57,7 @@ type Manager struct {
 	config      []Interface
 	configured  bool
 	owned       ownership
+	told        map[string]linkSettings // what the kernel last took, even of a failed Apply
 	ids         map[string]asic.PortID
 	programmed  []asic.Port
 	neighbors   neighborTable
@@ -77,6 +78,7 @@ func New(opts Options) (*Manager, error) {
 	m := &Manager{
 		opts: opts, kernel: kernel, owned: owned,
 		wake: make(chan struct{}, 1), done: make(chan struct{}),
+		told:      map[string]linkSettings{},
 		ids:       map[string]asic.PortID{},
 		neighbors: newNeighborTable(),
 	}

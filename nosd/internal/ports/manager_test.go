@@ -182,3 +182,20 @@ func TestNeighborsAreResolvedAndRefreshed(t *testing.T) {
 		})
 	}
 }
+
+func TestTheOldConfigurationUndoesOneThatFailedHalfway(t *testing.T) {
+	r := newRig(t)
+	r.lab.Connect(r.link.A.Node, r.lab.Host("other"), "192.168.1.0/24")
+	old := []Interface{{Name: "eth0", Enabled: true, MTU: 1400}, {Name: "eth1", Enabled: true}}
+	r.lab.Check(r.Apply(old))
+	impossible := Interface{Name: "eth1", Enabled: true, MTU: 1}
+	for _, failing := range [][]Interface{{{Name: "eth0", MTU: 1300}, impossible}, {impossible}} {
+		if r.Apply(failing) == nil {
+			t.Fatal("an MTU of 1 was accepted")
+		}
+		r.lab.Check(r.Apply(old))
+		if port, _ := r.Snapshot().Port("eth0"); !port.AdminUp || port.MTU != 1400 {
+			t.Errorf("after %+v, eth0 is left as %+v", failing, port)
+		}
+	}
+}
