@@ -111,6 +111,8 @@ func (d *Detectors) BFDChanged(e bfd.Event) {
 		d.bfdFailed(e)
 	case e.To == bfd.Up:
 		d.PeerAlive(e.Peer)
+	case e.To == bfd.AdminDown:
+		d.bfdRemoved(e.Peer)
 	}
 	d.opts.Log.Info("BFD session", "peer", e.Peer, "from", e.From, "to", e.To, "diagnostic", e.Diagnostic)
 }
@@ -128,6 +130,16 @@ func (d *Detectors) bfdFailed(e bfd.Event) {
 	}
 	if d.assert(evidence...) {
 		d.opts.PeerFailed(e)
+	}
+}
+
+// bfdRemoved catches a failure that was heard only after Configure had dropped
+// its session. Nothing else would ever withdraw it.
+func (d *Detectors) bfdRemoved(peer netip.Addr) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if !d.hasSession(peer) {
+		d.withdraw(failure{SourceBFD, neighbor(peer)})
 	}
 }
 

@@ -51,6 +51,8 @@ func TestDetectors(t *testing.T) {
 		{"a session for the twin", configure(Settings{Sessions: both}), "", ""},
 		{"which speaks for itself", change(bfd.Down, true), "neighbor 192.0.2.1", "192.0.2.1"},
 		{"the sessions go", configure(Settings{MonitorOnlyLink: true}), "", ""},
+		{"a failure that was on its way", change(bfd.Down, true), "neighbor 192.0.2.1, neighbor 2001:db8::1", "192.0.2.1"},
+		{"ends with its session", change(bfd.AdminDown, false), "", ""},
 		{"a link fails, only watched", func() { d.LinkChanged("eth1", false, time.Now()) }, "", ""},
 		{"and is then acted on", configure(Settings{}), "port eth1", ""},
 		{"another fails", func() { d.LinkChanged("eth2", false, time.Now()) }, "port eth1, port eth2", "eth2"},
