@@ -6,9 +6,8 @@
 // that record, and a record or a file that was cut short yields what it holds.
 // Stats says how much of that happened.
 //
-// The package decodes UPDATEs itself, where the rest of nosd uses GoBGP. That
-// parser refuses a cut message whole, and guesses the width of AS numbers,
-// which an MRT record states.
+// The package decodes UPDATEs itself, since a session's parser must refuse a cut
+// message whole.
 package mrt
 
 import (

@@ -53,6 +53,24 @@ func (ed *edit) find(peer *Peer, pathID uint32) int {
 	return -1
 }
 
+// maxPaths bounds one peer's routes for a prefix under ADD-PATH, since ranking
+// them takes more than linear time under the table's lock.
+const maxPaths = 255
+
+// full reports whether a peer has as many routes here as it may.
+func (ed *edit) full(peer *Peer) bool {
+	if len(ed.list) < maxPaths {
+		return false
+	}
+	n := 0
+	for _, c := range ed.list {
+		if from := ed.table.sourceOf(c.route); from.peer == peer && from.state == live {
+			n++
+		}
+	}
+	return n >= maxPaths
+}
+
 // add appends a route without paths and returns its position.
 func (ed *edit) add(pathID uint32) int {
 	id := ed.table.routes.add(route{pathID: pathID})

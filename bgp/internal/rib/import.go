@@ -100,6 +100,10 @@ func (t *Table) announce(from *source, prefix netip.Prefix, pathID, received uin
 	ed := t.begin(t.entryFor(prefix))
 	i := ed.find(from.peer, pathID)
 	if i < 0 {
+		if ed.full(from.peer) {
+			ed.commit()
+			return
+		}
 		i = ed.add(pathID)
 	}
 	t.report(Announced, from, prefix, ed.list[i].route, accepted)

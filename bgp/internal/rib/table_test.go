@@ -376,3 +376,23 @@ func TestSlowPeerGetsOnlyTheOutcomePacked(t *testing.T) {
 		t.Errorf("%d routes went out as %d in %d messages, %d before End-of-RIB", routes, announced, messages, beforeEnd)
 	}
 }
+
+// Ranking a prefix takes more than linear time, under the lock that all share.
+func TestOnePeerHasFewPathsForAPrefix(t *testing.T) {
+	table, prefix := newTable(), netip.MustParsePrefix("198.18.0.0/24")
+	announce := func(n int, paths uint32) {
+		var u wire.Update
+		a := &u.Announced[0]
+		a.NextHop = addr(n)
+		a.Reset(wire.IPv4, true)
+		for id := range paths {
+			a.Add(prefix, id)
+		}
+		table.NewPeer(addr(n), peerConfig(lenient, rejectAll)).Open(linkTo(n)).Receive([]wire.Update{u}, unlimited)
+	}
+	announce(1, 300)
+	announce(2, 1)
+	if got := len(table.Lookup(prefix)); got != 256 {
+		t.Errorf("the prefix has %d paths, want 255 of one peer and 1 of the other", got)
+	}
+}

@@ -195,7 +195,8 @@ func (m *Machine) establish(c *conn) {
 	m.routes = routes
 	c.admitted <- routes
 	m.workers.Go(func() { c.advertise(routes) })
-	if !m.heard && !c.theirs.GracefulRestart {
+	// FRR sends End-of-RIB only if both sides have the capability.
+	if !m.heard && (!c.theirs.GracefulRestart || !c.ours.GracefulRestart) {
 		m.awaitQuiet()
 	}
 	m.host.Log.Info("session is up", "router-id", c.theirs.ID, "hold-time", s.HoldTime)

@@ -405,7 +405,12 @@ func TestProgress(t *testing.T) {
 		expect(b, quietTime, Awaited)
 		expect(b, quietTime, Complete)
 	})
+	// FRR offers graceful restart, and sends End-of-RIB only to those who do too.
 	run(t, nil, func(b *bench) {
+		b.establish(func(o *wire.Open) { o.GracefulRestart = true })
+		expect(b, quietTime, Complete)
+	})
+	run(t, func(c *Config) { c.GracefulRestart = true }, func(b *bench) {
 		p := b.establish(func(o *wire.Open) { o.GracefulRestart, o.Restarted = true, true })
 		expect(b, time.Hour, AwaitsUs)
 		b.must(p.Send(wire.TypeUpdate, make([]byte, 4)))

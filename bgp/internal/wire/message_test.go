@@ -58,6 +58,7 @@ var opens = map[string]Code{
 	"04 fde9 005a c0000201 03 0101 00":   UnsupportedParameter,
 	"04 fde9 005a c0000201 09 0202 0200": MalformedOpen,
 	"04 fde9 005a c0000201 04 0209 0200": MalformedOpen,
+	"04 fde9 005a c0000201 04 0202 4104": MalformedOpen,
 }
 
 func TestOpenErrors(t *testing.T) {
@@ -66,6 +67,14 @@ func TestOpenErrors(t *testing.T) {
 		if codeOf(err) != want || err == nil && !o.Families[IPv4].Enabled {
 			t.Errorf("%s: %+v, %v, want %v", text, o, err, want)
 		}
+	}
+}
+
+func TestAnUnreadCapabilityHidesNoOther(t *testing.T) {
+	// A software version without a length of its own, then a four-byte AS.
+	o, err := ParseOpen(unhex("04 5ba0 005a c0000201 0d 020b 4b03465252 410400010000"))
+	if err != nil || !o.FourByteAS || o.AS != 65536 {
+		t.Errorf("read %+v, %v", o, err)
 	}
 }
 

@@ -122,19 +122,35 @@ func ParseOpen(body []byte) (o *Open, err error) {
 	case o.ID.IsUnspecified():
 		return nil, BadIdentifier.Because("%v", o.ID)
 	}
-	for _, option := range m.OptParams {
-		list, ok := option.(*gobgp.OptionParameterCapability)
-		if !ok {
+	// GoBGP has checked the lengths of the parameters.
+	for options := body[10:][:m.OptParamLen]; len(options) > 0; options = options[2+int(options[1]):] {
+		if options[0] != gobgp.BGP_OPT_CAPABILITY {
 			return nil, UnsupportedParameter.With(nil)
 		}
-		for _, c := range list.Capability {
-			o.learn(c)
+		if err := o.readCapabilities(options[2:][:options[1]]); err != nil {
+			return nil, err
 		}
 	}
 	if !o.Multiprotocol {
 		o.Families[IPv4].Enabled = true
 	}
 	return o, nil
+}
+
+// readCapabilities decodes one capability at a time. Given the list, GoBGP stops
+// without a word at the first that it dislikes, even one that we have no use for.
+func (o *Open) readCapabilities(list []byte) error {
+	for len(list) > 0 {
+		if len(list) < 2 || len(list) < 2+int(list[1]) {
+			return MalformedOpen.Because("capability %d is cut short", list[0])
+		}
+		size := 2 + int(list[1])
+		if c, err := gobgp.DecodeCapability(list[:size:size]); err == nil {
+			o.learn(c)
+		}
+		list = list[size:]
+	}
+	return nil
 }
 
 func (o *Open) learn(c gobgp.ParameterCapabilityInterface) {
