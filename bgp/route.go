@@ -44,21 +44,15 @@ type Route struct {
 }
 
 // A Path is what forwarding needs to know of a BGP path. It is one word,
-// never changes, and may be kept.
+// never changes, and may be kept. Paths with the same peer, next hop and AS path
+// are as a rule equal.
 type Path struct{ trail *rib.Trail }
 
-// A PathKey is equal for paths with the same peer, next hop and AS path, for
-// as long as some route has them. It is never reused for another path.
-type PathKey uint64
-
-// NewPath makes a Path outside a Speaker, to replay a recording or test a Sink.
-func NewPath(key PathKey, peer, nextHop netip.Addr, internal bool, asPath []uint32) Path {
+// NewPath makes a Path outside a Speaker, to test what consumes paths.
+func NewPath(peer, nextHop netip.Addr, internal bool, asPath []uint32) Path {
 	gateway := &rib.Gateway{Peer: peer, NextHop: nextHop, Internal: internal}
-	return Path{&rib.Trail{Gateway: gateway, ASPath: asPath, Key: uint64(key)}}
+	return Path{&rib.Trail{Gateway: gateway, ASPath: asPath}}
 }
-
-// Key identifies the path's peer, next hop and AS path. It is not zero.
-func (p Path) Key() PathKey { return PathKey(p.trail.Key) }
 
 // Peer is the address of the neighbor that sent the path.
 func (p Path) Peer() netip.Addr { return p.trail.Peer }

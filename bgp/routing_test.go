@@ -242,8 +242,8 @@ func TestWatch(t *testing.T) {
 	held := expect(bgp.Held, prefix(net1))
 	expect(bgp.DumpEnd, netip.Prefix{})
 	a.originate(net1, net2)
-	if u := expect(bgp.Announced, prefix(net2)); u.Path.Key() != held.Path.Key() || u.Path.Key() != r.Route(prefix(net1)).Paths[0].Key() {
-		t.Error("one peer, next hop and AS path have several keys")
+	if u := expect(bgp.Announced, prefix(net2)); u.Path != held.Path || u.Path != r.Route(prefix(net1)).Paths[0] {
+		t.Error("one peer, next hop and AS path make several paths")
 	}
 	a.originate(net2)
 	expect(bgp.Withdrawn, prefix(net1))

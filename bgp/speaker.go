@@ -15,7 +15,6 @@ import (
 	"net/netip"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/nosd-router/nosd/bgp/internal/rib"
 	"github.com/nosd-router/nosd/bgp/internal/session"
@@ -223,7 +222,7 @@ func (s *Speaker) hostFor(addr netip.Addr) session.Host {
 		Restarting: s.restarting.Load,
 		Progressed: func() { signal(s.progress) },
 		Changed: func(c session.Change) {
-			e := PeerEvent{Peer: addr, From: State(c.From), To: State(c.To), LocalAddress: c.Status.Local.Addr(), Time: time.Now()}
+			e := PeerEvent{Peer: addr, From: State(c.From), To: State(c.To)}
 			if e.From == Established {
 				e.Reason, e.Restarting = c.Status.LastError, c.Status.PeerRestarting
 			}

@@ -26,13 +26,10 @@ func (s State) String() string {
 type PeerEvent struct {
 	Peer     netip.Addr
 	From, To State
-	// LocalAddress is our end of the session, when To is Established.
-	LocalAddress netip.Addr
 	// Reason says why, when From is Established.
 	Reason string
 	// Restarting is set when the peer's routes are kept while it restarts.
 	Restarting bool
-	Time       time.Time
 }
 
 // NeighborStatus is a snapshot of one neighbor.

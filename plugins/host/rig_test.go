@@ -242,7 +242,7 @@ func prefix(n int) netip.Prefix {
 }
 
 func send(to func([]bgp.Update), kind bgp.UpdateKind, from, until int) {
-	path := bgp.NewPath(1, peer, peer, false, []uint32{2, 5})
+	path := bgp.NewPath(peer, peer, false, []uint32{2, 5})
 	for n := from; n < until; n++ {
 		to([]bgp.Update{{Kind: kind, Peer: peer, Prefix: prefix(n), Path: path}})
 	}

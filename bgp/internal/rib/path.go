@@ -147,7 +147,7 @@ func (s *pathStore) trail(g *Gateway, asPath wire.ASPath) *Trail {
 	hash := s.trailHash(g, s.hops)
 	t := s.trails[hash]
 	if t == nil || t.Gateway != g || !slices.Equal(t.ASPath, s.hops) {
-		t = &Trail{Gateway: g, ASPath: slices.Clip(slices.Clone(s.hops)), Key: s.nextSerial()}
+		t = &Trail{Gateway: g, ASPath: slices.Clip(slices.Clone(s.hops))}
 		s.trails[hash] = t
 		g.refs++
 	}

@@ -8,8 +8,6 @@ import "net/netip"
 type Trail struct {
 	*Gateway
 	ASPath []uint32
-	// Key is never given to another Trail.
-	Key uint64
 
 	refs uint32
 }
