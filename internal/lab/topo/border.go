@@ -42,7 +42,7 @@ type BorderSpec struct {
 }
 
 // A Border is a router between a source and upstreams that all reach one sink.
-// It has the names and addresses of examples/border.json.
+// It has the names and addresses of the border example among the public test data.
 //
 //	                    eth1 192.168.1.0/24 ── upstream1 ─┐
 //	source ── eth0 router                                 sink
@@ -216,7 +216,7 @@ func (b *Border) BFDFailures() int {
 	return failures
 }
 
-// AllDetectors is the features of examples/border.json, for BorderSpec.Extra.
+// AllDetectors turns on SWIFT, Blink and FANcY, for BorderSpec.Extra.
 const AllDetectors = `
 nosd:features:
   swift: {config: {enabled: true, use-data-plane-evidence: true}}
