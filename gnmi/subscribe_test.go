@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -227,5 +228,19 @@ func TestStuckSubscriberIsCoalescedAndSlowsNoOneElse(t *testing.T) {
 	}
 	if heard > changes/2 {
 		t.Errorf("%d of %d changes were queued for the stuck subscriber", heard, changes)
+	}
+}
+
+// These modes send the whole list again, which does not tell what has left it.
+func TestRemovedRouteIsSentAsADelete(t *testing.T) {
+	h := start(t)
+	prefix := netip.MustParsePrefix("192.0.2.0/24")
+	for _, mode := range []string{"mode: SAMPLE", "mode: SAMPLE suppress_redundant: true heartbeat_interval: " + tenth} {
+		h.router.route(prefix, 7)
+		s := h.subscribe(sub(ipv4Entry, mode))
+		s.untilSync()
+		h.router.route(prefix, 0)
+		for !slices.Contains(s.next(), ipv4Entry+"[prefix=192.0.2.0/24] gone") {
+		}
 	}
 }

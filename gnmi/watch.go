@@ -47,7 +47,7 @@ type watch struct {
 
 	// last is what the subscriber has been told.
 	last *tree.Node
-	// backlogs has, if only differences are sent, one backlog for each scan.
+	// backlogs has, in a STREAM, one backlog for each scan.
 	backlogs           []*backlog
 	sampleAt, resendAt time.Time
 }
@@ -96,11 +96,9 @@ func (w *watch) listen(changed waker) (stops []func()) {
 			stops = append(stops, lookup.Feed.backlogs.add(&backlog{waker: changed, only: only}))
 		}
 	}
-	if w.differences {
-		for _, scan := range w.scans {
-			b := &backlog{waker: changed}
-			w.backlogs, stops = append(w.backlogs, b), append(stops, scan.Feed.backlogs.add(b))
-		}
+	for _, scan := range w.scans {
+		b := &backlog{waker: changed}
+		w.backlogs, stops = append(w.backlogs, b), append(stops, scan.Feed.backlogs.add(b))
 	}
 	return stops
 }
@@ -171,6 +169,9 @@ func (w *watch) sendAll(maxAge time.Duration) error {
 		})
 	}
 	w.out.flush()
+	if err := w.sendBacklogs(false); err != nil {
+		return err
+	}
 	for _, scan := range w.scans {
 		w.inTurn(scan, func(out *notifier) {
 			for chunk := range scan.chunks() {
@@ -188,15 +189,26 @@ func (w *watch) sendAll(maxAge time.Duration) error {
 func (w *watch) sendDifferences(maxAge time.Duration) error {
 	w.compare(maxAge, true)
 	w.out.flush()
+	return w.sendBacklogs(true)
+}
+
+// sendBacklogs sends what has changed in the streamed lists: deletes alone, or
+// updates too.
+func (w *watch) sendBacklogs(updates bool) error {
 	for i, b := range w.backlogs {
 		prefixes, complete := b.take()
 		if !complete {
 			return status.Errorf(codes.ResourceExhausted, "the subscriber fell more than %d changes behind; subscribe again", maxBacklog)
 		}
 		w.inTurn(w.scans[i], func(out *notifier) {
+			add := func(at tree.Path, _, now *tree.Node) {
+				if updates || now == nil {
+					out.add(at, nil, now)
+				}
+			}
 			for _, prefix := range prefixes {
 				if out.time = time.Now(); out.err == nil {
-					w.scans[i].change(prefix, out.add)
+					w.scans[i].change(prefix, add)
 				}
 			}
 			out.flush()
