@@ -147,6 +147,10 @@ func TestPanicCostsOneRPC(t *testing.T) {
 	if got := must(client.Collect[int](t.Context(), h.Client, "divide", 5)); got[0] != 20 {
 		t.Errorf("the next call gave %v", got)
 	}
+	_, err = client.Collect[ops.Change](t.Context(), h.Client, ops.Diff, ops.DiffRequest{Config: []byte(`{"system": {"config": {"hostname": "panics"}}}`)})
+	wantCode(t, "a comparison", err, codes.Internal)
+	wantCode(t, "a Set", h.rename("panics"), codes.Internal)
+	h.check(h.rename("still-managed"))
 }
 
 func TestMetrics(t *testing.T) {

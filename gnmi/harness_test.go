@@ -29,7 +29,7 @@ import (
 )
 
 // stub is a router whose state the tests set. It cannot apply the hostname
-// "unappliable", and its check refuses "refused".
+// "unappliable", and its check refuses "refused" and panics at "panics".
 type stub struct {
 	mu      sync.Mutex
 	applied *model.Device
@@ -43,8 +43,11 @@ type stub struct {
 }
 
 func (r *stub) Check(d *model.Device) error {
-	if d.GetSystem().GetHostname() == "refused" {
+	switch d.GetSystem().GetHostname() {
+	case "refused":
 		return errors.New("the stub refuses this name")
+	case "panics":
+		panic("the stub has a bug")
 	}
 	return nil
 }

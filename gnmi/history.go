@@ -41,9 +41,7 @@ func (s *Server) configOperations() []Operation {
 // diff tells what would change. It runs here because only the daemon can compare
 // secrets, and knows what its data plane supports.
 func (s *Server) diff(_ context.Context, request ops.DiffRequest, send func(ops.Change) error) error {
-	current := s.commits.running.Load().config
-	s.commits.mu.Lock()
-	candidate, err := s.commits.candidate(func(root *tree.Node) error {
+	list, err := s.commits.preview(func(root *tree.Node) error {
 		if request.Config == nil {
 			return s.commits.restore(root, request.Commit)
 		}
@@ -54,16 +52,26 @@ func (s *Server) diff(_ context.Context, request ops.DiffRequest, send func(ops.
 		root.Replace(nil, next)
 		return nil
 	})
-	s.commits.mu.Unlock()
 	if err != nil {
 		return err
 	}
-	for _, change := range changes(current, candidate) {
+	for _, change := range list {
 		if err := send(change); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// preview returns what a transaction would change.
+func (c *committer) preview(edit func(*tree.Node) error) ([]ops.Change, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	candidate, err := c.candidate(edit)
+	if err != nil {
+		return nil, err
+	}
+	return changes(c.running.Load().config, candidate), nil
 }
 
 func changes(old, now *tree.Node) (list []ops.Change) {
