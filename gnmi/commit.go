@@ -24,6 +24,7 @@ const daemonUser = "nosd"
 type committer struct {
 	log     *slog.Logger
 	router  Router
+	file    string // the configuration file, or ""
 	running atomic.Pointer[running]
 	changed Signal
 
@@ -52,21 +53,21 @@ func (c *committer) publish(device *model.Device) {
 }
 
 // start applies the configuration that the daemon starts from.
-func (c *committer) start(ctx context.Context, file string) error {
+func (c *committer) start(ctx context.Context) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	last := c.store.Last()
-	if file != "" {
-		device, digest, err := c.store.LoadChanged(file)
+	if c.file != "" {
+		device, digest, err := c.store.LoadChanged(c.file)
 		if err != nil {
 			return err
 		}
-		if device != nil {
+		if device != nil && !c.onTrial(device) {
 			if last.ID != 0 {
 				c.log.Warn("the configuration file has changed, and takes the place of the saved configuration, which stays in the history",
-					"file", file, "saved-commit", last.ID)
+					"file", c.file, "saved-commit", last.ID)
 			}
-			return c.startFrom(ctx, device, &config.Commit{User: daemonUser, Comment: "read " + file, FileDigest: digest})
+			return c.startFrom(ctx, device, &config.Commit{User: daemonUser, Comment: "read " + c.file, FileDigest: digest})
 		}
 	}
 	if last.ID == 0 {
@@ -84,7 +85,7 @@ func (c *committer) start(ctx context.Context, file string) error {
 		reason = err.Error()
 	}
 	c.log.Warn("undoing a commit that was not confirmed", "commit", last.ID, "reason", reason)
-	return c.startFromSaved(ctx, last.ID-1, new(undoOf(last, daemonUser)))
+	return c.startFromSaved(ctx, last.ID-1, new(c.undoCommit(daemonUser)))
 }
 
 func (c *committer) startFromSaved(ctx context.Context, id uint64, commit *config.Commit) error {

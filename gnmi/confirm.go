@@ -9,6 +9,8 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/nosd-router/nosd/config"
+	"github.com/nosd-router/nosd/config/model"
+	"github.com/nosd-router/nosd/internal/tree"
 )
 
 const (
@@ -43,17 +45,38 @@ func (c *committer) armUndo(after time.Duration) {
 	c.undoTimer = timer
 }
 
-func undoOf(last config.Commit, user string) config.Commit {
-	return config.Commit{User: user, Comment: fmt.Sprintf("undo unconfirmed commit %d", last.ID)}
+// onTrial reports whether a configuration is the one that awaits confirmation.
+func (c *committer) onTrial(device *model.Device) bool {
+	last := c.store.Last()
+	if last.ConfirmID == "" {
+		return false
+	}
+	saved, err := c.store.Load(last.ID)
+	return err == nil && tree.Equal(tree.FromConfig(saved), tree.FromConfig(device))
+}
+
+// undoCommit describes the undoing of the last commit. If that came from an edit
+// of the configuration file, the file counts as read: or else the next start
+// would bring the change back, and for good.
+func (c *committer) undoCommit(user string) config.Commit {
+	commit := config.Commit{User: user, Comment: fmt.Sprintf("undo unconfirmed commit %d", c.store.Last().ID)}
+	if c.file == "" {
+		return commit
+	}
+	// A file that cannot be loaded is not the commit's, and must not hold up the undo.
+	if device, digest, _ := c.store.LoadChanged(c.file); device != nil && c.onTrial(device) {
+		c.log.Warn("the configuration file holds the change that is undone, and is passed over until it changes again", "file", c.file)
+		commit.FileDigest = digest
+	}
+	return commit
 }
 
 func (c *committer) undo(ctx context.Context, user string) error {
-	last := c.store.Last()
-	device, err := c.store.Load(last.ID - 1)
+	device, err := c.store.Load(c.store.Last().ID - 1)
 	if err != nil {
 		return err
 	}
-	return c.commit(ctx, device, undoOf(last, user), 0)
+	return c.commit(ctx, device, c.undoCommit(user), 0)
 }
 
 // decide runs a decision about the commit that awaits confirmation under an id.

@@ -94,8 +94,8 @@ func (s *Server) start(ctx context.Context, opts Options) error {
 	if err := s.listen(opts); err != nil {
 		return err
 	}
-	s.commits = &committer{log: s.log, router: opts.Router, store: store}
-	if err := s.commits.start(ctx, opts.ConfigFile); err != nil {
+	s.commits = &committer{log: s.log, router: opts.Router, file: opts.ConfigFile, store: store}
+	if err := s.commits.start(ctx); err != nil {
 		return err
 	}
 	if opts.Listen != "" && !opts.Insecure && len(s.commits.running.Load().users) == 0 {

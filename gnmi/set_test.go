@@ -238,6 +238,42 @@ func TestUnconfirmedCommitIsUndoneAcrossARestart(t *testing.T) {
 	}
 }
 
+// The operator edits the daemon's own file, applies it on trial, and is locked out.
+func TestUnconfirmedFileDoesNotComeBackAtARestart(t *testing.T) {
+	t.Parallel()
+	file := filepath.Join(t.TempDir(), "nosd.yaml")
+	write := func(name string) {
+		if err := os.WriteFile(file, []byte("system: {config: {hostname: "+name+"}}"), 0o600); err != nil {
+			t.Fatal(err)
+		}
+	}
+	write("safe")
+	h := serve(t, gnmi.Options{ConfigFile: file})
+
+	write("waiting")
+	h.renameUnconfirmed("waiting", "")
+	h = h.restart()
+	_, err := h.set(commit("c1", "set_rollback_duration {rollback_duration {nanos: 1}}"))
+	h.check(err)
+	h.awaitHostname("safe")
+	h = h.restart()
+	wantLines(t, []string{h.router.hostname()}, "safe")
+
+	write("late")
+	h.renameUnconfirmed("late", "")
+	h.stop()
+	h.check(must(config.OpenStore(h.options.StateDir)).SetConfirmation("c1", time.Now().Add(-time.Second)))
+	for range 2 {
+		h = h.restart()
+		wantLines(t, []string{h.router.hostname()}, "safe")
+	}
+
+	// Any other edit of the file wins.
+	h.renameUnconfirmed("waiting", "")
+	write("mended")
+	wantLines(t, []string{h.restart().router.hostname()}, "mended")
+}
+
 func TestSecretsStayIn(t *testing.T) {
 	h := start(t)
 	const secret = "tr0ub4dor"
