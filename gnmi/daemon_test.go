@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"reflect"
 	"slices"
 	"strconv"
@@ -200,6 +201,19 @@ func TestKillLeavesTheOldOrTheNewConfiguration(t *testing.T) {
 		}
 		acknowledged = n
 	}
+}
+
+func TestListensOnAnAddressOfItsOwnConfiguration(t *testing.T) {
+	t.Parallel()
+	l := labtest.New(t)
+	node := l.Host("router")
+	topo.Connect(node, l.Host("peer"), 1)
+	r := labtest.Nosd(t).New(node, router.Config{})
+	r.ConfigFile = node.WriteFile("own.yaml", []byte(`interfaces: {interface: [{name: eth0, subinterfaces: {subinterface: [
+		{index: 0, ipv4: {addresses: {address: [{ip: 192.168.7.1, config: {prefix-length: 24}}]}}}]}}]}`))
+	r.Args = []string{"--listen", "192.168.7.1:9339", "--insecure", "--metrics", "192.168.7.1:9340"}
+	r.Start()
+	must(node.Exec(filepath.Join(filepath.Dir(r.Kind.Program), "nosctl"), "--address", "192.168.7.1:9339", "--insecure", "show", "interfaces"))
 }
 
 func TestStateOfARunningRouter(t *testing.T) {

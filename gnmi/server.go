@@ -11,11 +11,13 @@ import (
 	"net"
 	"net/http"
 	"slices"
+	"syscall"
 	"time"
 
 	gpb "github.com/openconfig/gnmi/proto/gnmi"
 	"golang.org/x/net/netutil"
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/keepalive"
@@ -139,7 +141,7 @@ func (s *Server) listenTCP(opts Options) (*endpoint, error) {
 		}
 		identify, options = s.authenticate, append(options, grpc.Creds(credentials.NewTLS(tlsConfig)))
 	}
-	listener, err := net.Listen("tcp", opts.Listen)
+	listener, err := s.bind(opts.Listen)
 	if err != nil {
 		return nil, err
 	}
@@ -149,6 +151,21 @@ func (s *Server) listenTCP(opts Options) (*endpoint, error) {
 		s.log.Info("gNMI is listening", "address", listener.Addr())
 	}
 	return s.grpcEndpoint(listener, identify, options...), nil
+}
+
+// bind listens on a TCP address, even one that the machine does not have yet:
+// after a boot, the configuration that is about to be applied may bring it.
+func (s *Server) bind(address string) (net.Listener, error) {
+	listener, err := net.Listen("tcp", address)
+	if !errors.Is(err, unix.EADDRNOTAVAIL) {
+		return listener, err
+	}
+	s.log.Warn("no interface has this address yet; it will answer once one does", "address", address)
+	free := net.ListenConfig{Control: func(_, _ string, conn syscall.RawConn) (err error) {
+		controlErr := conn.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_IP, unix.IP_FREEBIND, 1) })
+		return errors.Join(controlErr, err)
+	}}
+	return free.Listen(context.Background(), "tcp", address)
 }
 
 func (s *Server) grpcEndpoint(listener net.Listener, identify identifier, options ...grpc.ServerOption) *endpoint {
@@ -169,7 +186,7 @@ func (s *Server) grpcEndpoint(listener net.Listener, identify identifier, option
 }
 
 func (s *Server) listenMetrics(address string) (*endpoint, error) {
-	listener, err := net.Listen("tcp", address)
+	listener, err := s.bind(address)
 	if err != nil {
 		return nil, err
 	}
