@@ -6,6 +6,7 @@ import (
 	"fmt"
 	osuser "os/user"
 	"sync"
+	"sync/atomic"
 
 	"golang.org/x/crypto/bcrypt"
 	"google.golang.org/grpc/codes"
@@ -84,7 +85,9 @@ func (s *Server) authenticate(ctx context.Context, p *peer.Peer) (caller, error)
 	var refusal string
 	switch {
 	case password != "":
-		if !s.passwords.match(ctx, users[name].hash, password) {
+		if ok, err := s.passwords.match(ctx, users[name].hash, password); err != nil {
+			return caller{}, err
+		} else if !ok {
 			refusal = "the user name or the password is wrong"
 		}
 	case len(chains) > 0:
@@ -126,6 +129,7 @@ func (s *Server) mayWrite(ctx context.Context, action string) error {
 // so it runs on one core at most, and a password that matched is remembered.
 type passwords struct {
 	hashing sync.Mutex
+	waiting atomic.Int32
 	// matched maps a bcrypt hash to a quick digest of it and its password.
 	matched sync.Map
 }
@@ -137,26 +141,30 @@ var decoyHash = sync.OnceValue(func() []byte {
 	return hash
 })
 
-func (p *passwords) match(ctx context.Context, hash, password string) bool {
+func (p *passwords) match(ctx context.Context, hash, password string) (bool, error) {
 	digest := sha256.Sum256([]byte(hash + password))
 	remembered := func() bool {
 		known, _ := p.matched.Load(hash)
 		return known == digest
 	}
 	if remembered() {
-		return true
+		return true, nil
+	}
+	defer p.waiting.Add(-1)
+	if p.waiting.Add(1) > maxStreams {
+		return false, status.Errorf(codes.ResourceExhausted, "%d logins are waiting already", maxStreams)
 	}
 	p.hashing.Lock()
 	defer p.hashing.Unlock()
 	switch {
 	case remembered():
-		return true
+		return true, nil
 	case ctx.Err() != nil:
 	case hash == "":
 		_ = bcrypt.CompareHashAndPassword(decoyHash(), []byte(password))
 	case bcrypt.CompareHashAndPassword([]byte(hash), []byte(password)) == nil:
 		p.matched.Store(hash, digest)
-		return true
+		return true, nil
 	}
-	return false
+	return false, nil
 }

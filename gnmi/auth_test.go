@@ -88,6 +88,14 @@ func TestWhoIsRefused(t *testing.T) {
 	}
 }
 
+// A request that was read would be refused for its size.
+func TestRequestIsNotReadBeforeTheLogin(t *testing.T) {
+	s := startSecured(t)
+	wantCode(t, "a huge Set", s.login(client.Options{}).Merge(t.Context(), "/", make([]byte, 20<<20)), codes.Unauthenticated)
+	_, err := s.login(client.Options{Username: "reader", Password: strings.Repeat("x", 1<<20)}).Read(t.Context(), "/system")
+	wantCode(t, "a huge password", err, codes.Internal)
+}
+
 func TestChangesOfUsersTakeEffectAtOnce(t *testing.T) {
 	s := startSecured(t)
 	writer := s.login(client.Options{Username: "writer", Password: "writer's secret"})

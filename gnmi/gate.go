@@ -3,6 +3,7 @@ package gnmi
 import (
 	"context"
 	"runtime/debug"
+	"slices"
 	"sync/atomic"
 
 	"google.golang.org/grpc"
@@ -33,12 +34,20 @@ func (g *gate) survive(method string, err *error) {
 	}
 }
 
-func (g *gate) unary(ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (_ any, err error) {
-	defer g.survive(info.FullMethod, &err)
-	if ctx, err = g.admit(ctx); err != nil {
-		return nil, err
+// guard returns a service whose unary methods pass the gate. An interceptor would
+// run only once the request is read, so strangers could fill the router's memory.
+func (g *gate) guard(service grpc.ServiceDesc) *grpc.ServiceDesc {
+	service.Methods = slices.Clone(service.Methods)
+	for i, method := range service.Methods {
+		service.Methods[i].Handler = func(server any, ctx context.Context, read func(any) error, next grpc.UnaryServerInterceptor) (_ any, err error) {
+			defer g.survive(method.MethodName, &err)
+			if ctx, err = g.admit(ctx); err != nil {
+				return nil, err
+			}
+			return method.Handler(server, ctx, read, next)
+		}
 	}
-	return handle(ctx, request)
+	return &service
 }
 
 func (g *gate) stream(service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) (err error) {

@@ -6,7 +6,12 @@ import (
 	"testing"
 
 	gpb "github.com/openconfig/gnmi/proto/gnmi"
+	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials/insecure"
+	reflection "google.golang.org/grpc/reflection/grpc_reflection_v1"
+
+	"github.com/nosd-router/nosd/gnmi"
 )
 
 const (
@@ -28,6 +33,18 @@ func TestCapabilities(t *testing.T) {
 	}
 	if reply.GNMIVersion != "0.10.0" || len(reply.SupportedEncodings) != 3 {
 		t.Errorf("got version %s and encodings %v", reply.GNMIVersion, reply.SupportedEncodings)
+	}
+}
+
+func TestReflectionNamesTheService(t *testing.T) {
+	t.Parallel()
+	h := serve(t, gnmi.Options{Listen: "127.0.0.1:0", Insecure: true})
+	conn := must(grpc.NewClient(h.server.Addr().String(), grpc.WithNoProxy(), grpc.WithTransportCredentials(insecure.NewCredentials())))
+	defer func() { h.check(conn.Close()) }()
+	stream := must(reflection.NewServerReflectionClient(conn).ServerReflectionInfo(t.Context()))
+	h.check(stream.Send(fill(&reflection.ServerReflectionRequest{}, `list_services: ""`)))
+	if reply, err := stream.Recv(); err != nil || !strings.Contains(reply.String(), "gnmi.gNMI") {
+		t.Errorf("got %v and %v", reply, err)
 	}
 }
 

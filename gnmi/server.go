@@ -21,6 +21,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/reflection"
 
 	"github.com/nosd-router/nosd/config"
 	"github.com/nosd-router/nosd/gnmi/internal/metrics"
@@ -35,6 +36,9 @@ const (
 	maxStreams     = 512
 	// maxRequest leaves room around the largest configuration.
 	maxRequest = config.MaxSize + 1<<20
+	// maxMetadata and maxUnread bound what an RPC can send before it is admitted.
+	maxMetadata = 16 << 10
+	maxUnread   = 64 << 10
 )
 
 // Options configure a [Server].
@@ -171,17 +175,20 @@ func (s *Server) bind(address string) (net.Listener, error) {
 func (s *Server) grpcEndpoint(listener net.Listener, identify identifier, options ...grpc.ServerOption) *endpoint {
 	g := &gate{server: s, identify: identify}
 	server := grpc.NewServer(append(options,
-		grpc.UnaryInterceptor(g.unary),
 		grpc.StreamInterceptor(g.stream),
 		grpc.MaxRecvMsgSize(maxRequest),
+		grpc.MaxHeaderListSize(maxMetadata),
+		grpc.StaticStreamWindowSize(maxUnread),
+		grpc.StaticConnWindowSize(maxRequest),
 		grpc.MaxConcurrentStreams(2*maxStreams),
 		grpc.ConnectionTimeout(20*time.Second),
 		grpc.WaitForHandlers(true),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: time.Minute}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: time.Second, PermitWithoutStream: true}),
 	)...)
-	gpb.RegisterGNMIServer(server, service{Server: s})
-	operationsv1.RegisterOperationsServer(server, operationService{Server: s})
+	server.RegisterService(g.guard(gpb.GNMI_ServiceDesc), service{Server: s})
+	server.RegisterService(g.guard(operationsv1.Operations_ServiceDesc), operationService{Server: s})
+	reflection.Register(server)
 	return &endpoint{netutil.LimitListener(listener, maxConnections), server.Serve, server.Stop}
 }
 
