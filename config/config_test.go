@@ -181,6 +181,8 @@ func TestErrorsNameThePlaceAndTheCause(t *testing.T) {
 		{"network-instances: {network-instance: [{name: blue}]}", "only the default instance"},
 		{user("role: root"), "is not SYSTEM_ROLE_ADMIN or"},
 		{user("role: read-only, password-hashed: hunter2"), "not a bcrypt hash"},
+		{user("role: read-only, password-hashed:hunter2"), "password-hashed needs a colon and a space"},
+		{user("role: read-only, openconfig-system:password-hashed hunter2"), "password-hashed needs a colon and a space"},
 		{user("role: read-only, password: hunter2"), `"password" is unknown`},
 		{user("role: read-only, password-hashed: <hidden>"), "keeps the secret that is in place, and there is none"},
 		{protocols("{identifier: BGP, name: b, bgp: {neighbors: {neighbor: [{neighbor-address: 192.0.2.1, config: {auth-password: " + strings.Repeat("hunter2", 20) + "}}]}}}"), "the value is not a string of 1..80"},

@@ -242,6 +242,10 @@ func (s *Schema) lookup(spelling string) (*Schema, error) {
 	case child == nil:
 		names := make([]string, len(s.Children))
 		for i, c := range s.Children {
+			// In YAML such a slip makes the secret a part of the name.
+			if _, rest, _ := strings.Cut(spelling, c.Name); c.IsLeaf() && c.types[0].secret && strings.IndexAny(rest, ":= \t") == 0 {
+				return nil, fmt.Errorf("%s needs a colon and a space before its value", c.Name)
+			}
 			names[i] = c.Name
 		}
 		return nil, fmt.Errorf("%.64q is %w; here nosd has %s", spelling, ErrUnknown, strings.Join(names, ", "))
