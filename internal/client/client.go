@@ -13,11 +13,13 @@ import (
 	"math"
 	"net"
 	"os"
+	"time"
 
 	gpb "github.com/openconfig/gnmi/proto/gnmi"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/keepalive"
 
 	"github.com/nosd-router/nosd/gnmi/operationsv1"
 	"github.com/nosd-router/nosd/internal/socket"
@@ -48,7 +50,12 @@ type Client struct {
 // New returns a client, which connects when it is first used.
 func New(opts Options) (*Client, error) {
 	target, transport := "passthrough:///"+opts.Address, insecure.NewCredentials()
-	dial := []grpc.DialOption{grpc.WithNoProxy(), grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(math.MaxInt32))}
+	dial := []grpc.DialOption{
+		grpc.WithNoProxy(),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(math.MaxInt32)),
+		// Without it, a watch could not tell a router that is quiet from one that is gone.
+		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: 30 * time.Second}),
+	}
 	switch {
 	case opts.Address == "":
 		target = "passthrough:///localhost"

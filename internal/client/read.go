@@ -16,6 +16,10 @@ import (
 
 // Path parses a path such as "/interfaces/interface[name=eth0]/state".
 func Path(text string) (*gpb.Path, error) {
+	// In a script this is a variable that was not set, and must not mean everything.
+	if text == "" {
+		return nil, errors.New(`the path is empty; the root is "/"`)
+	}
 	path, err := ygot.StringToStructuredPath(text)
 	if err != nil {
 		return nil, fmt.Errorf("the path %q: %w", text, err)

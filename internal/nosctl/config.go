@@ -198,8 +198,8 @@ func configRollback(a *app) *cobra.Command {
 		Use:   "rollback [COMMIT]",
 		Short: "Go back to an earlier commit, by default the one before the last",
 		Long: `Go back to an earlier commit, by default the one before the last. The rollback is
-a commit itself, so a second one undoes the first. A change that awaits
-confirmation is cancelled.`,
+a commit itself, so a second one undoes the first. Without COMMIT, a change that
+awaits confirmation is cancelled.`,
 		Args: cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			for _, arg := range args {

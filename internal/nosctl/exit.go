@@ -26,7 +26,7 @@ const exitCodes = `Exit codes:
   2  the command line is wrong
   3  the daemon cannot be reached, or did not answer in time
   4  the login was refused, or the user is read-only
-  5  there is no such path, route or commit
+  5  there is nothing at that path, or no such route or commit
   6  config diff --exit-code found differences`
 
 // exitError is an error with an exit code of its own.

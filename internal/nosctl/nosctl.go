@@ -16,6 +16,7 @@ import (
 
 	"github.com/nosd-router/nosd/config/model"
 	"github.com/nosd-router/nosd/internal/client"
+	"github.com/nosd-router/nosd/internal/version"
 )
 
 const defaultStateDir = "/var/lib/nosd"
@@ -55,6 +56,7 @@ func Command() *cobra.Command {
 daemon through --state-dir, and a remote one through --address.
 
 ` + exitCodes,
+		Version:       version.String(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
@@ -87,6 +89,9 @@ func (a *app) addFlags(root *cobra.Command) {
 
 // connect returns a client of the daemon that the flags name.
 func (a *app) connect(cmd *cobra.Command) (*client.Client, error) {
+	if cmd.Flags().Changed("address") && a.options.Address == "" {
+		return nil, usageError("--address is empty")
+	}
 	return a.connectTo(cmd, a.options.StateDir, a.options.Address)
 }
 

@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -81,12 +82,30 @@ func TestExitCodesWithoutADaemon(t *testing.T) {
 	c.expect(2, "unknown flag", "show", "bgp", "--jsno")
 	c.expect(2, "neither an address nor a prefix", "explain", "example.com")
 	c.expect(2, "give a value after each path", "set", "/system/config/hostname")
+	c.expect(2, "the path is empty", "set", "--delete", "")
+	c.expect(2, "the path is empty", "set", "--replace", "", "{}")
+	c.expect(2, "is empty; to remove", "set", "--replace", "/", "@"+c.file("\n"))
+	c.expect(0, "^nosctl version ", "--version")
 	c.expect(2, "above zero", "config", "apply", "x", "--confirm-within", "0s")
 	c.expect(2, `"mut" is unknown`, "set", "/interfaces/interface[name=a]/config/mut", "1")
 	c.expect(1, "nosd.yaml: line 2: ", "config", "apply", c.file("system:\n  confog:"))
 	c.expect(1, "configures nothing", "config", "apply", c.file("\n"))
 	c.expect(3, `^nosctl: cannot reach the daemon: dial unix .*gnmi.sock: connect: no such file or directory\n$`, "show", "bgp")
 	c.expect(0, "/system/config/hostname\n", "__complete", "get", "/system/config/h")
+}
+
+// A variable that a script has not set must not redirect it to the local router.
+func TestEmptyAddressIsRefused(t *testing.T) {
+	root := nosctl.Command()
+	root.SetArgs([]string{"--address", "", "show", "bgp"})
+	root.SetErr(io.Discard)
+	// This moves the default, so that a failure reaches no real daemon.
+	if err := root.PersistentFlags().Lookup("state-dir").Value.Set(t.TempDir()); err != nil {
+		t.Fatal(err)
+	}
+	if code := nosctl.Execute(t.Context(), root); code != 2 {
+		t.Errorf("got the code %d", code)
+	}
 }
 
 func TestHashPassword(t *testing.T) {

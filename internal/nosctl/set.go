@@ -96,13 +96,20 @@ func updateOf(path, value string) (*gpb.Update, error) {
 		}
 		value = strings.TrimSuffix(string(text), "\n")
 	}
-	paths, err := tree.Parse(path)
+	parsed, err := client.Path(path)
+	if err != nil {
+		return nil, usageError("%w", err)
+	}
+	paths, err := tree.Resolve(parsed.GetElem())
 	if err != nil {
 		return nil, usageError("%w", err)
 	}
 	if paths[0].Schema().Kind == tree.Leaf {
 		text, _ := json.Marshal(value) // Every string can be marshalled.
 		return client.Update(path, text)
+	}
+	if strings.TrimSpace(value) == "" {
+		return nil, usageError("the value for %s is empty; to remove what is there, use --delete", path)
 	}
 	node, err := tree.Decode(paths[0], []byte(value), tree.ConfigOnly)
 	if err != nil {
