@@ -25,8 +25,8 @@ share() {
 	install -Dm644 -t "$usr/lib/systemd/system" packaging/systemd/*
 	doc=$usr/share/doc/nosd
 	install -Dm644 -t "$doc" README.md LICENSE
-	cp -R docs examples "$doc"
-	install -m644 -t "$doc/examples" packaging/nosd.yaml
+	cp -R docs "$doc"
+	install -Dm644 -t "$doc/examples" packaging/nosd.yaml
 	licenses >"$doc/copyright"
 }
 
