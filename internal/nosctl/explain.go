@@ -152,6 +152,8 @@ type routeRow struct {
 	Backups  []string `json:"backups"`
 	// Rerouted is set while the traffic is on a backup.
 	Rerouted bool `json:"rerouted"`
+	// Stale is set for a route of which only the data plane knows, from before a restart.
+	Stale bool `json:"stale,omitempty"`
 }
 
 // listRoutes prints the routes as they arrive, in no particular order, since a
@@ -173,6 +175,10 @@ func (a *app) listRoutes(ctx context.Context, cmd *cobra.Command, c *client.Clie
 }
 
 func (r routeRow) write(p *page) {
+	if r.Stale {
+		p.line("%-19s stale", r.Prefix)
+		return
+	}
 	text := strings.Join(r.NextHops, ", ")
 	if r.Rerouted {
 		text += "; rerouted"
@@ -190,7 +196,7 @@ func routeRows(entries, groups *model.NetworkInstance_Afts) (rows []routeRow) {
 	add := func(prefix string, protocol model.E_PolicyTypes_INSTALL_PROTOCOL_TYPE, id uint64) {
 		group := groups.GetNextHopGroup(id)
 		backup := groups.GetNextHopGroup(group.GetBackupNextHopGroup())
-		rows = append(rows, routeRow{prefix, word(protocol), hopNames(groups, group), hopNames(groups, backup), group.GetBackupActive()})
+		rows = append(rows, routeRow{prefix, word(protocol), hopNames(groups, group), hopNames(groups, backup), group.GetBackupActive(), id == 0 && protocol == 0})
 	}
 	for _, e := range inOrder(entries.Ipv4Entry) {
 		add(e.GetPrefix(), e.OriginProtocol, e.GetNextHopGroup())
