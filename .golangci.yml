@@ -30,25 +30,25 @@ linters:
     depguard:
       rules:
         libraries:
-          files: ["**/asic/**", "**/bfd/**", "**/bgp/**", "**/config/**", "!$test"]
+          files: ["${config-path}/asic/**", "${config-path}/bfd/**", "${config-path}/bgp/**", "${config-path}/config/**", "!$test"]
           deny:
             - { pkg: github.com/nosd-router/nosd/nosd, desc: "libraries know nothing of the core" }
             - { pkg: github.com/nosd-router/nosd/features, desc: "libraries know nothing of features" }
             - { pkg: github.com/nosd-router/nosd/plugins, desc: "libraries know nothing of plugins" }
             - { pkg: github.com/nosd-router/nosd/gnmi, desc: "libraries know nothing of the management server" }
         plugins:
-          files: ["**/features/swift/**", "**/features/blink/**", "**/features/fancy/**", "!$test"]
+          files: ["${config-path}/features/swift/**", "${config-path}/features/blink/**", "${config-path}/features/fancy/**", "!$test"]
           deny:
             - { pkg: github.com/nosd-router/nosd/nosd, desc: "a built-in plugin sees only the SDK" }
             - { pkg: github.com/nosd-router/nosd/plugins/host, desc: "a built-in plugin sees only the SDK" }
             - { pkg: github.com/nosd-router/nosd/gnmi, desc: "a built-in plugin sees only the SDK" }
         backends:
-          files: ["!**/cmd/**", "!**/asic/xdp/**", "!**/tofino/**", "!**/lab/**", "!$test"]
+          files: ["!${config-path}/cmd/**", "!${config-path}/asic/xdp/**", "!${config-path}/tofino/**", "!${config-path}/lab/**", "!${config-path}/internal/lab/**", "!$test"]
           deny:
             - { pkg: github.com/nosd-router/nosd/asic/xdp, desc: "only cmd names a back end" }
             - { pkg: github.com/nosd-router/nosd/tofino, desc: "only cmd names a back end" }
         lab:
-          files: ["!**/cmd/**", "!**/lab/**", "!$test"]
+          files: ["!${config-path}/cmd/**", "!${config-path}/lab/**", "!${config-path}/internal/lab/**", "!$test"]
           deny:
             - { pkg: github.com/nosd-router/nosd/lab, desc: "the product does not depend on its lab" }
             - { pkg: github.com/nosd-router/nosd/internal/lab, desc: "the product does not depend on its lab" }
