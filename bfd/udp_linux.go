@@ -155,8 +155,8 @@ func (l *udpListener) annotate(d *datagram, h unix.Cmsghdr, data []byte) {
 // udpSender is a session's own socket, whose source port never changes.
 type udpSender struct {
 	fd     int
-	to     unix.Sockaddr
-	source []byte // a control message, if the source address is fixed
+	to     unix.RawSockaddrInet6 // or, in its place, one of IPv4
+	source []byte                // a control message, if the source address is fixed
 	device string
 	index  int
 }
@@ -176,10 +176,11 @@ func (t udpTransport) dial(k Key) (sender, error) {
 	}
 	s := &udpSender{fd: fd, device: k.Interface}
 	if ipv6 {
-		s.to = &unix.SockaddrInet6{Addr: k.Peer.As16(), Port: k.port().number()}
+		s.to = unix.RawSockaddrInet6{Family: unix.AF_INET6, Addr: k.Peer.As16()}
 	} else {
-		s.to = &unix.SockaddrInet4{Addr: k.Peer.As4(), Port: k.port().number()}
+		*(*unix.RawSockaddrInet4)(unsafe.Pointer(&s.to)) = unix.RawSockaddrInet4{Family: unix.AF_INET, Addr: k.Peer.As4()}
 	}
+	binary.BigEndian.PutUint16((*[2]byte)(unsafe.Pointer(&s.to.Port))[:], uint16(k.port().number()))
 	if k.Local.Is6() {
 		s.source = unix.PktInfo6(&unix.Inet6Pktinfo{Addr: k.Local.As16()})
 	} else if k.Local.Is4() {
@@ -205,9 +206,17 @@ func (s *udpSender) send(payload []byte) error {
 			return fmt.Errorf("interface %s: %w", s.device, err)
 		}
 	}
-	if _, err := unix.SendmsgN(s.fd, payload, s.source, s.to, 0); err != nil {
+	iov := unix.Iovec{Base: unsafe.SliceData(payload)}
+	iov.SetLen(len(payload))
+	header := unix.Msghdr{
+		Name: (*byte)(unsafe.Pointer(&s.to)), Namelen: unix.SizeofSockaddrInet6, Iov: &iov, Iovlen: 1, Control: unsafe.SliceData(s.source),
+	}
+	header.SetControllen(len(s.source))
+	// Any but a raw call wakes the runtime's monitor, which costs an idle router
+	// more than the packet does.
+	if _, _, errno := unix.RawSyscall(unix.SYS_SENDMSG, uintptr(s.fd), uintptr(unsafe.Pointer(&header)), 0); errno != 0 {
 		s.index = 0 // The interface may come back under another index.
-		return err
+		return errno
 	}
 	return nil
 }
