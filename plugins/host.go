@@ -1,6 +1,7 @@
 package plugins
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -9,6 +10,7 @@ import (
 	"iter"
 	"net/netip"
 	"slices"
+	"sync"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
@@ -21,6 +23,11 @@ import (
 
 // Host is the daemon, as a plugin sees it. It is safe for concurrent use.
 type Host struct {
+	// state spares the daemon a state that it has.
+	state struct {
+		sync.Mutex
+		published []byte
+	}
 	name   string
 	conn   *grpc.ClientConn
 	client pluginv1.HostClient
@@ -168,8 +175,13 @@ func (h *Host) SetObservations(ctx context.Context, observations []Observation) 
 // marshal to a JSON object of at most 8 MiB.
 func (h *Host) SetState(ctx context.Context, state any) error {
 	text, err := json.Marshal(state)
-	if err == nil {
-		_, err = h.client.SetState(ctx, &pluginv1.State{Json: text})
+	h.state.Lock()
+	defer h.state.Unlock()
+	if err == nil && !bytes.Equal(text, h.state.published) {
+		h.state.published = nil
+		if _, err = h.client.SetState(ctx, &pluginv1.State{Json: text}); err == nil {
+			h.state.published = text
+		}
 	}
 	return failure("publishing state", err)
 }
