@@ -148,6 +148,8 @@ func Run(ctx context.Context, script func(*Lab)) error {
 	if os.Geteuid() != 0 {
 		return ErrNotRoot
 	}
+	// With threads to spare, probes and BFD do not queue behind a table's encoding.
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 2))
 	ctx, cancel := context.WithCancel(ctx)
 	r := &run{ctx: ctx}
 	done := make(chan struct{})

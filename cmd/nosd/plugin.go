@@ -25,7 +25,7 @@ func init() {
 			}
 			// Started from /proc/self/exe, it would be "exe" to top and ps.
 			_ = os.WriteFile("/proc/self/comm", []byte("nosd-"+args[0]), 0)
-			collectEarly()
+			saveMemory()
 			plugins.Serve(run)
 			return nil
 		},

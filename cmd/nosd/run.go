@@ -7,7 +7,6 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
-	"runtime/debug"
 	"syscall"
 	"time"
 
@@ -44,7 +43,8 @@ the next run adopts it; "nosd reset" removes it.`,
 			ctx, stop := untilSignalled(cmd.Context())
 			defer stop()
 			management.Logger = log
-			collectEarly()
+			spareThreads()
+			saveMemory()
 			return hintAtRoot(nosd.Run(ctx, nosd.Options{Management: management, Backends: backends}))
 		},
 	}
@@ -60,14 +60,6 @@ the next run adopts it; "nosd reset" removes it.`,
 	flags.StringVar(&level, "log-level", "info", "debug, info, warn or error")
 	flags.StringVar(&format, "log-format", "text", "text or json")
 	return cmd
-}
-
-// collectEarly trades a little time for memory, unless GOGC says otherwise. The
-// heap is mostly tables without pointers, which cost nothing to mark.
-func collectEarly() {
-	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(25)
-	}
 }
 
 func newLogger(out io.Writer, level, format string) (log *slog.Logger, flush func(), err error) {

@@ -1,7 +1,6 @@
 package core
 
 import (
-	"runtime/debug"
 	"time"
 
 	"github.com/nosd-router/nosd/asic"
@@ -23,8 +22,6 @@ func (c *Core) Started() {
 		for c.pause(sweepGrace) {
 			err := c.sweep()
 			if err == nil {
-				// Loading a table leaves more garbage than hours of routing do.
-				debug.FreeOSMemory()
 				return
 			}
 			c.Log.Error("cannot switch to the rebuilt data plane; retrying", "error", err)
