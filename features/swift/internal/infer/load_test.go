@@ -4,7 +4,7 @@ import (
 	"runtime"
 	"testing"
 
-	"github.com/nosd-router/nosd/lab/table"
+	"github.com/nosd-router/nosd/internal/lab/table"
 )
 
 // BenchmarkLoad gives the time and the memory for two tables of 1,000,000 routes.
