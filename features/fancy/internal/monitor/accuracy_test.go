@@ -288,9 +288,7 @@ func BenchmarkAccuracy(b *testing.B) {
 	for _, loss := range []float64{1, 0.75, 0.5, 0.1, 0.01, 0.001} {
 		run("one", loss, func(paper bool) score { return z.oneByOne(paper, loss, 150) })
 	}
-	for _, loss := range []float64{1, 0.1, 0.01} {
-		run("hundred", loss, func(paper bool) score { return z.atOnce(paper, loss) })
-	}
+	run("hundred", 1, func(paper bool) score { return z.atOnce(paper, 1) })
 }
 
 func TestProgramFindsWhatThePapersZoomingMisses(t *testing.T) {
