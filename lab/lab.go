@@ -24,6 +24,8 @@ import (
 	"syscall"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/nosd-router/nosd/lab/internal/wire"
 )
 
@@ -148,6 +150,7 @@ func Run(ctx context.Context, script func(*Lab)) error {
 	if os.Geteuid() != 0 {
 		return ErrNotRoot
 	}
+	takePrecedence()
 	// With threads to spare, probes and BFD do not queue behind a table's encoding.
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 2))
 	ctx, cancel := context.WithCancel(ctx)
@@ -163,6 +166,15 @@ func Run(ctx context.Context, script func(*Lab)) error {
 		cleanup()
 	}
 	return r.err
+}
+
+// takePrecedence puts this process, and the routers that it starts, before the
+// machine's other work, which would else make BFD flap. Priority is by thread.
+func takePrecedence() {
+	threads, _ := os.ReadDir("/proc/self/task") // Without it figures are only noisier.
+	for _, thread := range threads {
+		_ = unix.Setpriority(unix.PRIO_PROCESS, int(number(thread.Name())), -10)
+	}
 }
 
 // run is the Owner of a lab outside tests.
