@@ -64,9 +64,6 @@ func (f *Field) appendMatch(packed []byte, k *pb.KeyField) ([]byte, error) {
 			return appendNumber(packed, value), nil
 		}
 		return appendNumber(packed, value), f.check(value)
-	case f.Match == Range && k.GetRange() != nil:
-		low, high := k.GetRange().GetLow(), k.GetRange().GetHigh()
-		return appendNumber(appendNumber(packed, low), high), f.check(low, high)
 	case f.Match == Ternary && k.GetTernary() != nil:
 		value, mask := slices.Clone(k.GetTernary().GetValue()), k.GetTernary().GetMask()
 		if err := f.check(value, mask); err != nil {

@@ -99,8 +99,6 @@ func (t *Table) encodeKey(key Tuple) (*pb.Key, error) {
 			field.Match = &pb.KeyField_Ternary_{Ternary: &pb.KeyField_Ternary{Value: value, Mask: second}}
 		case LPM:
 			field.Match = &pb.KeyField_Prefix_{Prefix: &pb.KeyField_Prefix{Value: value, Length: int32(toUint(second))}}
-		case Range:
-			field.Match = &pb.KeyField_Range_{Range: &pb.KeyField_Range{Low: value, High: second}}
 		default:
 			return nil, fmt.Errorf("%s has the unknown match kind %q", f.Name, f.Match)
 		}

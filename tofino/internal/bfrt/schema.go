@@ -14,10 +14,9 @@ const (
 	Exact   = "Exact"
 	Ternary = "Ternary"
 	LPM     = "LPM"
-	Range   = "Range"
 )
 
-// PriorityField is the last key field of a table with ternary or range keys.
+// PriorityField is the last key field of a table with ternary keys.
 // The lowest number wins.
 const PriorityField = "$MATCH_PRIORITY"
 

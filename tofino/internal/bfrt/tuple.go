@@ -13,7 +13,7 @@ import (
 // its big-endian bytes without leading zeros.
 //
 // As a key it has one number for each exact field, and two for each other: the
-// value and the mask, the value and the prefix length, or the ends of a range.
+// value and the mask, or the value and the prefix length.
 type Tuple string
 
 // Of makes a tuple.
@@ -60,7 +60,7 @@ func (t Tuple) Fill(dst []byte) Tuple {
 
 // Uints returns the low 64 bits of each number.
 func (t Tuple) Uints() []uint64 {
-	var numbers []uint64
+	numbers := make([]uint64, 0, (len(t)+1)/2)
 	for t != "" {
 		var first string
 		first, t = t.Cut()

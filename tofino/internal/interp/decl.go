@@ -1,6 +1,8 @@
 package interp
 
 import (
+	"fmt"
+	"slices"
 	"strings"
 )
 
@@ -52,9 +54,9 @@ func (r *reader) stmt() stmt {
 	right := r.expr()
 	return func(s *scope) {
 		if from, to := right(s), left(s); to.object != nil {
-			to.object.call("", nil, []*value{to, from})
+			to.object.call("", []*value{to, from})
 		} else {
-			to.assign(*from)
+			to.assign(from)
 		}
 	}
 }
@@ -67,11 +69,13 @@ func (r *reader) variable() stmt {
 	}
 	r.expect(";")
 	return func(s *scope) {
-		v := t.zero()
-		if initial != nil {
-			v.assign(*initial(s))
+		if s.names[name] == nil {
+			s.names[name] = t.make()
+			s.variables = append(s.variables, s.names[name])
 		}
-		s.names[name] = &v
+		if initial != nil {
+			s.names[name].assign(initial(s))
+		}
 	}
 }
 
@@ -85,7 +89,7 @@ func (r *reader) declaration() stmt {
 		r.record()
 	case r.accept("enum"):
 		return r.enum()
-	case r.accept("const"):
+	case r.accept("const"), r.isType(0):
 		return r.variable()
 	case r.accept("action"):
 		return r.action()
@@ -117,7 +121,7 @@ func (r *reader) enum() stmt {
 	r.expect("{")
 	r.list("}", func() {
 		members.typ.index[r.next()] = len(members.fields)
-		members.fields = append(members.fields, value{lo: uint64(len(members.fields))})
+		members.fields = append(members.fields, value{num: num{lo: uint64(len(members.fields))}})
 	})
 	return func(s *scope) { s.names[name] = &members }
 }
@@ -141,15 +145,6 @@ func (r *reader) params() []param {
 	return list
 }
 
-func bind(s *scope, params []param, args []*value) {
-	for i, p := range params {
-		if s.names[p.name] = args[i]; !p.shared {
-			s.names[p.name] = new(p.typ.zero())
-			s.names[p.name].assign(*args[i])
-		}
-	}
-}
-
 // function is an action, or the body of a register action.
 type function struct {
 	scope  *scope
@@ -157,26 +152,48 @@ type function struct {
 	body   stmt
 }
 
-func (f function) call(_ string, _ []*typ, args []*value) value {
-	s := f.scope.inner()
-	bind(s, f.params, args)
-	f.body(s)
-	return value{}
+// argument returns the function's own variable for a parameter.
+func (f function) argument(i int) *value {
+	p := f.params[i]
+	if f.scope.names[p.name] == nil {
+		f.scope.names[p.name] = p.typ.make()
+	}
+	return f.scope.names[p.name]
+}
+
+// bind relies on each shared argument being the same variable at every call, as
+// do the expressions that remember where they found it.
+func (f function) bind(args []*value) {
+	for i, p := range f.params {
+		if !p.shared {
+			f.argument(i).assign(args[i])
+		} else if own := f.scope.names[p.name]; own == nil {
+			f.scope.names[p.name] = args[i]
+		} else if own != args[i] {
+			panic(fmt.Errorf("%s is given different variables as %s", f.scope.path, p.name))
+		}
+	}
+}
+
+func (f function) call(_ string, args []*value) num {
+	f.bind(args)
+	f.body(f.scope)
+	return num{}
 }
 
 func (r *reader) action() stmt {
 	name, params, body := r.next(), r.params(), r.block()
-	return func(s *scope) { s.names[name] = &value{object: function{s, params, body}} }
+	return func(s *scope) { s.names[name] = &value{object: function{s.inner(), params, body}} }
 }
 
-// programmable is the type of a parser or control. Calling it makes an instance.
+// programmable is the type of a parser or control.
 type programmable struct {
-	name              string
-	params            []param
-	locals, variables []stmt
-	body              stmt
-	states            map[string]state
-	scope             *scope
+	name   string
+	params []param
+	locals []stmt
+	body   stmt
+	states map[string]state
+	scope  *scope
 }
 
 // state runs a state of a parser, and names the next.
@@ -192,8 +209,6 @@ func (r *reader) programmable() stmt {
 		case r.accept("state"):
 			name := r.next()
 			p.states[name] = r.state()
-		case r.isType(0):
-			p.variables = append(p.variables, r.variable())
 		default:
 			p.locals = append(p.locals, r.declaration())
 		}
@@ -204,13 +219,15 @@ func (r *reader) programmable() stmt {
 	}
 }
 
-func (p *programmable) call(path string, _ []*typ, _ []*value) value {
+func (p *programmable) call(method string, _ []*value) num {
+	panic(fmt.Errorf("%s.%s is called without an instance", p.name, method))
+}
+
+func (p *programmable) instantiate(path string) *value {
 	s := p.scope.inner()
-	if s.path = path; path == "" {
-		s.path = p.name
-	}
+	s.path = path
 	sequence(p.locals)(s)
-	return value{object: instance{p, s}}
+	return &value{object: instance{p, s}}
 }
 
 type instance struct {
@@ -218,12 +235,15 @@ type instance struct {
 	own *scope
 }
 
-func (in instance) call(_ string, _ []*typ, args []*value) value {
-	bind(in.own, in.params, args)
-	sequence(in.variables)(in.own)
+// call yields, for a parser, whether it accepts.
+func (in instance) call(_ string, args []*value) num {
+	function{scope: in.own, params: in.params}.bind(args)
+	for _, v := range in.own.variables {
+		v.spoil()
+	}
 	if in.body != nil {
 		in.body(in.own)
-		return value{}
+		return num{}
 	}
 	next := "start"
 	for next != "accept" && next != "reject" {
@@ -269,7 +289,7 @@ func (r *reader) transition() state {
 		r.expect(";")
 	})
 	return func(s *scope) string {
-		values := evaluate(s, keys)
+		values := keys(s)
 		for i, test := range tests {
 			if test(s, values) {
 				return names[i]
@@ -292,11 +312,11 @@ func (r *reader) instance() stmt {
 	r.expect(";")
 	return func(s *scope) {
 		path := strings.TrimPrefix(s.path+"."+name, ".")
-		e := extern{s.sw, path, typeArgs, evaluate(s, args), function{s, apply.params, apply.body}}
+		e := extern{s.sw, path, typeArgs, slices.Clone(args(s)), function{s.inner(), apply.params, apply.body}}
 		if o := e.make(kind); o != nil {
 			s.names[name] = &value{object: o}
 		} else {
-			s.names[name] = new(s.find(kind).object.call(path, nil, nil))
+			s.names[name] = s.find(kind).object.(*programmable).instantiate(path)
 		}
 	}
 }

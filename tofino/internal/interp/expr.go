@@ -9,27 +9,38 @@ import (
 // expr yields a variable, if it names one, so that it can be assigned.
 type expr func(*scope) *value
 
-func computed(f func(*scope) value) expr {
-	return func(s *scope) *value { return new(f(s)) }
+// computed keeps its result in one place. P4 has no recursion, so that is used
+// before the expression is evaluated again.
+func computed(f func(*scope) num) expr {
+	var result value
+	return func(s *scope) *value {
+		result.num = f(s)
+		return &result
+	}
 }
 
-func evaluate(s *scope, list []expr) []*value {
+// exprs yields the values of a list of expressions, likewise in one place.
+type exprs func(*scope) []*value
+
+func together(list []expr) exprs {
 	values := make([]*value, len(list))
-	for i, e := range list {
-		values[i] = e(s)
+	return func(s *scope) []*value {
+		for i, e := range list {
+			values[i] = e(s)
+		}
+		return values
 	}
-	return values
 }
 
 // In P4, unlike C, the bitwise operators bind tighter than comparisons.
 var precedence = map[string]int{
 	"||": 1, "&&": 2, "==": 3, "!=": 3, "<": 4, ">": 4, "<=": 4, ">=": 4, "|": 5, "^": 6, "&": 7,
-	"<<": 8, ">>": 8, "++": 9, "+": 9, "-": 9, "|+|": 9, "|-|": 9, "*": 10,
+	"<<": 8, ">>": 8, "+": 9, "-": 9, "|+|": 9, "|-|": 9, "*": 10,
 }
 
 func (r *reader) expr() expr { return r.binary(1) }
 
-func (r *reader) exprs(end string) []expr {
+func (r *reader) exprs(end string) exprs {
 	var list []expr
 	r.list(end, func() {
 		if r.peekAt(1) == "=" { // A named argument, which must be in its place.
@@ -37,7 +48,7 @@ func (r *reader) exprs(end string) []expr {
 		}
 		list = append(list, r.expr())
 	})
-	return list
+	return together(list)
 }
 
 func (r *reader) binary(least int) expr {
@@ -52,14 +63,14 @@ func (r *reader) binary(least int) expr {
 		}
 		r.tokens = r.tokens[tokens:]
 		a, b := left, r.binary(precedence[op]+1)
-		left = computed(func(s *scope) value {
+		left = computed(func(s *scope) num {
 			switch op {
 			case "&&":
 				return truth(a(s).lo != 0 && b(s).lo != 0)
 			case "||":
 				return truth(a(s).lo != 0 || b(s).lo != 0)
 			}
-			return operate(op, *a(s), *b(s))
+			return operate(op, a(s).num, b(s).num)
 		})
 	}
 }
@@ -68,16 +79,16 @@ func (r *reader) unary() expr {
 	switch {
 	case r.accept("!"), r.accept("~"):
 		e := r.unary()
-		return computed(func(s *scope) value { return operate("^", *e(s), value{hi: 1<<64 - 1, lo: 1<<64 - 1}) })
+		return computed(func(s *scope) num { return operate("^", e(s).num, num{hi: 1<<64 - 1, lo: 1<<64 - 1}) })
 	case r.peek() == "(" && r.isType(1):
 		r.next()
 		t := r.typ()
 		r.expect(")")
 		e := r.unary()
-		return computed(func(s *scope) value {
-			v := t.zero()
-			v.assign(*e(s))
-			return v
+		return computed(func(s *scope) num {
+			n := e(s).resize(t.bits)
+			n.signed = t.signed
+			return n
 		})
 	}
 	return r.postfix(r.primary())
@@ -90,22 +101,30 @@ func (r *reader) primary() expr {
 		r.expect(")")
 		return e
 	case text == "{":
-		items := r.exprs("}")
-		return computed(func(s *scope) (list value) {
-			for _, item := range evaluate(s, items) {
+		items, list := r.exprs("}"), &value{}
+		return func(s *scope) *value {
+			list.fields = list.fields[:0]
+			for _, item := range items(s) {
 				list.fields = append(list.fields, *item)
 			}
 			return list
-		})
+		}
 	case unicode.IsDigit(rune(text[0])):
 		width := 0
 		if prefix, digits, sized := strings.Cut(text, "w"); sized {
 			width, text = int(r.integer(prefix)), digits
 		}
-		v := number(r.integer(text), width)
+		v := value{num: number(r.integer(text), width)}
 		return func(*scope) *value { return &v }
 	default:
-		return func(s *scope) *value { return s.find(text) }
+		var in *scope
+		var found *value
+		return func(s *scope) *value {
+			if s != in {
+				in, found = s, s.find(text)
+			}
+			return found
+		}
 	}
 }
 
@@ -126,18 +145,34 @@ func (r *reader) postfix(e expr) expr {
 		r.expect(":")
 		low := int(r.integer(r.next()))
 		r.expect("]")
-		return r.postfix(computed(func(s *scope) value {
-			whole := e(s)
-			part := whole.shiftRight(low).resize(high - low + 1)
-			part.object = slice{whole, low}
+		bits := &slice{low: low}
+		part := &value{object: bits}
+		return r.postfix(func(s *scope) *value {
+			bits.whole = e(s)
+			part.num = bits.whole.shiftRight(low).resize(high - low + 1)
 			return part
-		}))
+		})
+	case r.accept(".", "hit"):
+		return e // Applying a table yields that.
+	case r.accept(".", "lookahead"):
+		ahead := r.typeArgs()[0].make()
+		r.expect("(", ")")
+		return r.postfix(func(s *scope) *value {
+			e(s).object.call("lookahead", []*value{ahead})
+			return ahead
+		})
 	case r.accept("."):
 		name := r.next()
-		if r.peek() == "(" || r.peek() == "<" && r.isType(1) {
+		if r.peek() == "(" {
 			return r.postfix(r.call(e, name))
 		}
-		return r.postfix(func(s *scope) *value { return e(s).field(name) })
+		var record, field *value
+		return r.postfix(func(s *scope) *value {
+			if v := e(s); v != record {
+				record, field = v, v.field(name)
+			}
+			return field
+		})
 	}
 	return e
 }
@@ -148,42 +183,61 @@ type slice struct {
 	low   int
 }
 
-func (p slice) call(_ string, _ []*typ, args []*value) value {
-	changed := operate("^", *args[0], *args[1]).shiftLeft(p.low)
-	p.whole.assign(operate("^", *p.whole, changed))
-	return value{}
+func (p *slice) call(_ string, args []*value) num {
+	old := args[0].num
+	changed := operate("^", old, args[1].resize(old.bits)).shiftLeft(p.low)
+	p.whole.num = operate("^", p.whole.num, changed)
+	return num{}
 }
 
 func (r *reader) call(callee expr, method string) expr {
-	typeArgs := r.typeArgs()
 	r.expect("(")
-	args := r.exprs(")")
-	return computed(func(s *scope) value {
-		switch v := callee(s); method {
+	args, result := r.exprs(")"), &value{}
+	return func(s *scope) *value {
+		v := callee(s)
+		if p, ok := v.object.(*programmable); ok {
+			return p.instantiate(p.name)
+		}
+		switch method {
 		case "isValid":
-			return truth(v.valid)
+			result.num = truth(v.valid)
 		case "setValid":
 			v.valid = true
 		case "setInvalid":
-			*v = v.typ.zero()
+			v.reset()
 		default:
-			return v.object.call(method, typeArgs, evaluate(s, args))
+			result.num = v.object.call(method, args(s))
 		}
-		return value{}
-	})
+		return result
+	}
 }
 
 // keyset reads what a select or a constant entry compares its keys with.
 func (r *reader) keyset() func(s *scope, keys []*value) bool {
-	var tests []func(*scope, value) bool
+	type pattern struct {
+		key         int
+		value, mask expr
+	}
+	var patterns []pattern
+	key := 0
+	read := func() {
+		if key++; r.accept("_") || r.accept("default") {
+			return
+		}
+		p := pattern{key: key - 1, value: r.expr()}
+		if r.accept("&&&") {
+			p.mask = r.expr()
+		}
+		patterns = append(patterns, p)
+	}
 	if r.accept("(") {
-		r.list(")", func() { tests = append(tests, r.pattern()) })
+		r.list(")", read)
 	} else {
-		tests = append(tests, r.pattern())
+		read()
 	}
 	return func(s *scope, keys []*value) bool {
-		for i, test := range tests {
-			if !test(s, *keys[i]) {
+		for _, p := range patterns {
+			if differ := keys[p.key].lo ^ p.value(s).lo; differ != 0 && (p.mask == nil || differ&p.mask(s).lo != 0) {
 				return false
 			}
 		}
@@ -191,28 +245,9 @@ func (r *reader) keyset() func(s *scope, keys []*value) bool {
 	}
 }
 
-func (r *reader) pattern() func(*scope, value) bool {
-	if r.accept("_") || r.accept("default") {
-		return func(*scope, value) bool { return true }
-	}
-	first := r.expr()
-	switch {
-	case r.accept("&&&"):
-		mask := r.expr()
-		return func(s *scope, key value) bool {
-			differ := operate("&", operate("^", key, *first(s)), *mask(s))
-			return differ.hi|differ.lo == 0
-		}
-	case r.accept(".."):
-		last := r.expr()
-		return func(s *scope, key value) bool { return first(s).lo <= key.lo && key.lo <= last(s).lo }
-	}
-	return func(s *scope, key value) bool { return operate("==", key, *first(s)).lo != 0 }
-}
-
 func (r *reader) isType(at int) bool {
 	name := r.peekAt(at)
-	return name == "bit" || name == "varbit" || r.types[name] != nil
+	return name == "bit" || name == "int" || name == "varbit" || r.types[name] != nil
 }
 
 func (r *reader) typ() *typ {
@@ -229,7 +264,7 @@ func (r *reader) typ() *typ {
 	if name == "varbit" {
 		return &typ{}
 	}
-	return &typ{bits: width}
+	return &typ{bits: width, signed: name == "int"}
 }
 
 func (r *reader) typeArgs() []*typ {

@@ -17,9 +17,9 @@ type extern struct {
 }
 
 // method is an extern that has one method and no state.
-type method func(args []*value) value
+type method func(args []*value) num
 
-func (m method) call(_ string, _ []*typ, args []*value) value { return m(args) }
+func (m method) call(_ string, args []*value) num { return m(args) }
 
 func (e extern) make(kind string) object {
 	switch kind {
@@ -28,11 +28,11 @@ func (e extern) make(kind string) object {
 	case "RegisterAction":
 		return method(e.execute)
 	case "RegisterParam":
-		return method(func([]*value) value {
+		return method(func([]*value) num {
 			if set := e.sw.chip.Settings(e.path, ""); set != nil {
 				return number(set.Uint("value"), e.types[0].bits)
 			}
-			return *e.args[0]
+			return e.args[0].num
 		})
 	case "Counter":
 		return method(e.count)
@@ -43,21 +43,21 @@ func (e extern) make(kind string) object {
 	case "Checksum":
 		return &checksum{}
 	case "Digest":
-		return method(func(args []*value) value {
-			e.sw.chip.Digest(e.path, args[0].tuple())
-			return value{}
+		return method(func(args []*value) num {
+			e.sw.chip.Digest(e.path, tupleOf(args[0]))
+			return num{}
 		})
 	case "Resubmit":
-		return method(func(args []*value) value {
+		return method(func(args []*value) num {
 			e.sw.resubmitted = &bitString{}
 			e.sw.resubmitted.write(args[0])
-			return value{}
+			return num{}
 		})
 	}
 	return nil
 }
 
-func (e extern) call(name string, _ []*typ, _ []*value) value {
+func (e extern) call(name string, _ []*value) num {
 	panic(fmt.Errorf("%s.%s is not implemented", e.path, name))
 }
 
@@ -69,24 +69,28 @@ func (sw *Switch) once(path string) {
 	sw.touched[path] = true
 }
 
-func (e extern) execute(args []*value) value {
+func (e extern) execute(args []*value) num {
 	register := e.args[0].object.(extern)
 	e.sw.once(register.path)
-	content, result := e.types[0].zero(), e.types[2].zero()
-	halves := []*value{&content}
+	content, result := e.apply.argument(0), &value{}
+	if len(e.apply.params) > 1 {
+		result = e.apply.argument(1)
+		result.reset()
+	}
+	halves := []*value{content}
 	if content.fields != nil {
 		halves = []*value{&content.fields[0], &content.fields[1]}
 	}
 	e.sw.chip.Change(register.path, e.sw.pipe, args[0].lo, func(cell *[2]uint64) {
 		for i, half := range halves {
-			half.assign(value{lo: cell[i]})
+			half.lo = cell[i]
 		}
-		e.apply.call("", nil, []*value{&content, &result})
+		e.apply.body(e.apply.scope)
 		for i, half := range halves {
 			cell[i] = half.lo
 		}
 	})
-	return result
+	return result.num
 }
 
 // length is that of the packet, less the adjustment that a call may give.
@@ -97,20 +101,20 @@ func (e extern) length(args []*value) int {
 	return e.sw.length
 }
 
-func (e extern) count(args []*value) value {
+func (e extern) count(args []*value) num {
 	e.sw.once(e.path)
 	e.sw.chip.Count(e.path, e.sw.pipe, args[0].lo, e.length(args))
-	return value{}
+	return num{}
 }
 
-func (e extern) hash(args []*value) value {
+func (e extern) hash(args []*value) num {
 	var input bitString
 	input.write(args[0])
 	const identity = 0 // Its place in HashAlgorithm_t.
 	if e.args[0].lo != identity {
 		return number(uint64(crc32.ChecksumIEEE(input.data)), e.types[0].bits)
 	}
-	out := value{bits: input.at}
+	out := value{num: num{bits: input.at}}
 	input.at = 0
 	input.read(&out)
 	return out.resize(e.types[0].bits)
@@ -119,7 +123,7 @@ func (e extern) hash(args []*value) value {
 // checksum is the Internet checksum.
 type checksum struct{ sum uint32 }
 
-func (c *checksum) call(name string, _ []*typ, args []*value) value {
+func (c *checksum) call(name string, args []*value) num {
 	if len(args) > 0 {
 		var input bitString
 		input.write(args[0])
@@ -129,7 +133,7 @@ func (c *checksum) call(name string, _ []*typ, args []*value) value {
 		}
 	}
 	if name == "add" {
-		return value{}
+		return num{}
 	}
 	result := number(uint64(^c.sum), 16)
 	if c.sum = 0; name == "verify" {
@@ -149,10 +153,10 @@ type bucket struct {
 	at    time.Duration
 }
 
-func (m *meter) call(_ string, _ []*typ, args []*value) value {
+func (m *meter) call(_ string, args []*value) num {
 	const green, red = 0, 3
 	m.sw.once(m.path)
-	spec, key := m.sw.chip.Settings(m.path, args[0].tuple()), [2]uint64{uint64(m.sw.pipe), args[0].lo}
+	spec, key := m.sw.chip.Settings(m.path, tupleOf(args[0])), [2]uint64{uint64(m.sw.pipe), args[0].lo}
 	if spec == nil {
 		return number(green, 8)
 	}
@@ -178,14 +182,14 @@ type packet struct {
 	sw *Switch
 }
 
-func (p *packet) call(name string, typeArgs []*typ, args []*value) (out value) {
+func (p *packet) call(name string, args []*value) num {
 	enough := true
 	switch name {
 	case "emit":
 		p.write(args[0])
 	case "extract":
 		if len(args) > 1 { // The header is one varbit, which becomes a list of bytes.
-			args[0].fields[0].fields = slices.Repeat([]value{{bits: 8}}, int(args[1].lo/8))
+			args[0].fields[0].fields = slices.Repeat([]value{{num: num{bits: 8}}}, int(args[1].lo/8))
 		}
 		enough = p.read(args[0])
 	case "advance":
@@ -194,9 +198,8 @@ func (p *packet) call(name string, typeArgs []*typ, args []*value) (out value) {
 		}
 	case "lookahead":
 		ahead := p.bitString
-		out = typeArgs[0].zero()
-		enough = ahead.read(&out)
+		enough = ahead.read(args[0])
 	}
 	p.sw.truncated = p.sw.truncated || !enough
-	return out
+	return num{}
 }

@@ -23,9 +23,8 @@ const checksumBytes = 4
 
 // Switch is a program that is loaded into a server's chip.
 type Switch struct {
-	server *strict.Server
-	// blocks are the parser, control and deparser of ingress, then of egress.
-	blocks []instance
+	server                  *strict.Server
+	ingressPath, egressPath *gress
 
 	// The rest is about the packet in hand, and guarded by the server's lock.
 	chip        strict.Chip
@@ -35,6 +34,26 @@ type Switch struct {
 	truncated   bool
 	touched     map[string]bool
 	resubmitted *bitString
+}
+
+// gress is ingress or egress.
+type gress struct {
+	parser, control, deparser instance
+	// args are the control's: the headers, the metadata, and four kinds of
+	// intrinsic metadata.
+	args    []*value
+	in, out *value
+}
+
+func newGress(blocks []*value) *gress {
+	g := &gress{
+		parser: blocks[0].object.(instance), control: blocks[1].object.(instance), deparser: blocks[2].object.(instance),
+		in: &value{}, out: &value{},
+	}
+	for _, p := range g.control.params {
+		g.args = append(g.args, p.typ.make())
+	}
+	return g
 }
 
 // Output is a frame that leaves the switch.
@@ -52,9 +71,8 @@ func Load(server *strict.Server, files fs.FS, main string) (_ *Switch, err error
 	for r.skipAnnotations(); len(r.tokens) > 0; r.skipAnnotations() {
 		r.declaration()(global)
 	}
-	for _, block := range global.find("main").object.(extern).args[0].object.(extern).args {
-		sw.blocks = append(sw.blocks, block.object.(instance))
-	}
+	blocks := global.find("main").object.(extern).args[0].object.(extern).args
+	sw.ingressPath, sw.egressPath = newGress(blocks[:3]), newGress(blocks[3:])
 	return sw, nil
 }
 
@@ -81,13 +99,13 @@ func (sw *Switch) Process(port uint64, frame []byte, now time.Duration) (out []O
 
 func (sw *Switch) ingress(port uint64, frame []byte, resubmitted *bitString) (out []Output) {
 	var prefix bitString
-	prefix.write(&value{fields: []value{truth(resubmitted != nil), number(port, 15), number(uint64(sw.now), 48)}})
+	prefix.write(&value{fields: []value{{num: truth(resubmitted != nil)}, {num: number(port, 15)}, {num: number(uint64(sw.now), 48)}}})
 	portMetadata := make([]byte, 8)
 	if resubmitted != nil {
 		copy(portMetadata, resubmitted.data)
 	}
 	sw.resubmitted = nil
-	deparsed, args := sw.pass(sw.blocks[:3], port, slices.Concat(prefix.data, portMetadata), frame)
+	deparsed := sw.pass(sw.ingressPath, port, slices.Concat(prefix.data, portMetadata), frame)
 	switch {
 	case sw.resubmitted != nil && resubmitted != nil:
 		panic("a packet is resubmitted twice")
@@ -96,7 +114,7 @@ func (sw *Switch) ingress(port uint64, frame []byte, resubmitted *bitString) (ou
 	case deparsed == nil:
 		return nil
 	}
-	tm := args[5]
+	tm := sw.ingressPath.args[5]
 	ports := sw.chip.Multicast(tm.field("mcast_grp_a").lo)
 	if unicast := tm.field("ucast_egress_port"); unicast.valid {
 		ports = append(ports, unicast.lo)
@@ -104,32 +122,32 @@ func (sw *Switch) ingress(port uint64, frame []byte, resubmitted *bitString) (ou
 	for _, to := range ports {
 		o := Output{Port: to, Queue: int(tm.field("qid").lo), Frame: deparsed}
 		if tm.field("bypass_egress").lo == 0 {
-			o.Frame, _ = sw.pass(sw.blocks[3:], to, []byte{byte(to >> 8), byte(to)}, deparsed)
+			o.Frame = sw.pass(sw.egressPath, to, []byte{byte(to >> 8), byte(to)}, deparsed)
 		}
 		out = append(out, o)
 	}
 	return out
 }
 
-// pass runs a parser, a control and a deparser. It returns the frame, or nil if
-// it is dropped, and the control's arguments as it left them.
-func (sw *Switch) pass(blocks []instance, port uint64, metadata, frame []byte) ([]byte, []*value) {
+// pass returns the frame, or nil if it is dropped.
+func (sw *Switch) pass(g *gress, port uint64, metadata, frame []byte) []byte {
 	sw.pipe, sw.length, sw.truncated = int(port>>7), len(frame)+checksumBytes, false
 	clear(sw.touched)
-	var args []*value
-	for _, p := range blocks[1].params {
-		args = append(args, new(p.typ.zero()))
+	for _, arg := range g.args {
+		arg.reset()
 	}
+	headers, own, intrinsic, fromParser, forDeparser := g.args[0], g.args[1], g.args[2], g.args[3], g.args[4]
 	in, out := &packet{bitString{data: slices.Concat(metadata, frame)}, sw}, &packet{sw: sw}
-	accepted := blocks[0].call("", nil, []*value{{object: in}, args[0], args[1], args[2]})
-	if fromParser := args[3]; len(fromParser.fields) > 0 {
-		fromParser.field("global_tstamp").assign(value{lo: uint64(sw.now)})
-		fromParser.field("parser_err").assign(truth(accepted.lo == 0))
+	g.in.object, g.out.object = in, out
+	accepted := g.parser.call("", []*value{g.in, headers, own, intrinsic})
+	if len(fromParser.fields) > 0 {
+		fromParser.field("global_tstamp").num = number(uint64(sw.now), 48)
+		fromParser.field("parser_err").lo = 1 - accepted.lo
 	}
-	blocks[1].call("", nil, args)
-	blocks[2].call("", nil, []*value{{object: out}, args[0], args[1], args[4]})
-	if args[4].field("drop_ctl").lo&1 != 0 {
-		return nil, args
+	g.control.call("", g.args)
+	g.deparser.call("", []*value{g.out, headers, own, forDeparser})
+	if forDeparser.field("drop_ctl").lo&1 != 0 {
+		return nil
 	}
-	return append(out.data, in.data[in.at/8:]...), args
+	return append(out.data, in.data[in.at/8:]...)
 }

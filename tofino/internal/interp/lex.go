@@ -12,7 +12,7 @@ type token struct{ text, place string }
 var (
 	comments = regexp.MustCompile(`(?s)//[^\n]*|/\*.*?\*/`)
 	// ">>" is two tokens, since it also closes two lists of type arguments.
-	tokenPattern = regexp.MustCompile(`"[^"]*"|\w+|&&&|\|\+\||\|-\||\+\+|\.\.|&&|\|\||<<|[<>=!]=|\S`)
+	tokenPattern = regexp.MustCompile(`"[^"]*"|\w+|&&&|\|\+\||\|-\||&&|\|\||<<|[<>=!]=|\S`)
 )
 
 // scan splits a file into tokens. Of the preprocessor it knows only #include.

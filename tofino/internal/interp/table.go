@@ -1,11 +1,10 @@
 package interp
 
-import "github.com/nosd-router/nosd/tofino/internal/bfrt"
-
 type table struct {
-	scope *scope
-	name  string
-	keys  []expr
+	scope  *scope
+	name   string
+	keys   []expr
+	values exprs
 	// entries are those in the source. Without any, the chip is asked.
 	entries []constEntry
 	onMiss  expr
@@ -16,8 +15,6 @@ type constEntry struct {
 	action  expr
 }
 
-var applyResult = &typ{index: map[string]int{"hit": 0, "miss": 1}}
-
 func (r *reader) table() stmt {
 	t := table{name: r.next()}
 	r.expect("{")
@@ -27,6 +24,7 @@ func (r *reader) table() stmt {
 		r.expect("=")
 		r.property(&t, property)
 	})
+	t.values = together(t.keys)
 	return func(s *scope) {
 		made := t
 		made.scope, made.name = s, s.path+"."+t.name
@@ -60,12 +58,12 @@ func (r *reader) property(t *table, name string) {
 	})
 }
 
-func (t *table) call(string, []*typ, []*value) value {
-	hit := t.match(evaluate(t.scope, t.keys))
+func (t *table) call(string, []*value) num {
+	hit := t.match(t.values(t.scope))
 	if !hit && t.onMiss != nil {
 		t.onMiss(t.scope)
 	}
-	return value{typ: applyResult, fields: []value{truth(hit), truth(!hit)}}
+	return truth(hit)
 }
 
 func (t *table) match(keys []*value) bool {
@@ -78,13 +76,13 @@ func (t *table) match(keys []*value) bool {
 	if len(t.entries) > 0 || len(keys) == 0 {
 		return false
 	}
-	var key bfrt.Tuple
-	for _, k := range keys {
-		key += k.tuple()
-	}
-	call, hit := t.scope.sw.chip.Lookup(t.name, key)
+	call, hit := t.scope.sw.chip.Lookup(t.name, tupleOf(keys...))
 	if hit {
-		t.scope.find(call.Action).object.call("", nil, fromTuple(call.Params))
+		action := t.scope.find(call.Action).object.(function)
+		for i, n := range call.Params.Uints() {
+			action.argument(i).lo = n
+		}
+		action.body(action.scope)
 	}
 	return hit
 }

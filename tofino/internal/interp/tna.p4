@@ -15,8 +15,6 @@ enum HashAlgorithm_t { IDENTITY, CRC32 }
 enum CounterType_t { PACKETS, PACKETS_AND_BYTES }
 enum MeterType_t { PACKETS, BYTES }
 
-action NoAction() {}
-
 header ingress_intrinsic_metadata_t {
     bit<1> resubmit_flag;
     bit<6> unused;

@@ -3,7 +3,6 @@ package interp
 import (
 	"encoding/binary"
 	"fmt"
-	"math/bits"
 
 	"github.com/nosd-router/nosd/tofino/internal/bfrt"
 )
@@ -11,16 +10,22 @@ import (
 // typ is a bit string, or a struct or header if it has an index.
 type typ struct {
 	bits   int
+	signed bool
 	header bool
 	fields []*typ
 	index  map[string]int
 }
 
-// value is a number of up to 128 bits, a record, a list or an object. A number
-// without a width is a literal.
-type value struct {
+// num is a number of up to 128 bits. One without a width is a literal.
+type num struct {
 	hi, lo uint64
 	bits   int
+	signed bool
+}
+
+// value is a number, a record, a list or an object.
+type value struct {
+	num
 	// valid tells whether a header is valid, or a number has been assigned.
 	valid  bool
 	typ    *typ
@@ -30,26 +35,43 @@ type value struct {
 
 // object is whatever has methods: an extern, a table, an action, a control.
 type object interface {
-	call(method string, typeArgs []*typ, args []*value) value
+	call(method string, args []*value) num
 }
 
-// junk is in each field of a header that has been neither parsed nor assigned,
+// junk is in each variable, and each field of a header, that has not been assigned,
 // so that a program which reads one goes visibly wrong.
 const junk = 0xa5a5a5a5a5a5a5a5
 
-func (t *typ) zero() value {
-	v := value{bits: t.bits}
-	if t.index == nil {
-		return v
-	}
-	v.typ, v.fields = t, make([]value, len(t.fields))
-	for i, f := range t.fields {
-		v.fields[i] = f.zero()
-		if t.header {
-			v.fields[i].assign(value{hi: junk, lo: junk})
+func (t *typ) make() *value {
+	v := &value{num: num{bits: t.bits, signed: t.signed}}
+	if t.index != nil {
+		v.typ = t
+		for _, f := range t.fields {
+			v.fields = append(v.fields, *f.make())
 		}
 	}
+	v.reset()
 	return v
+}
+
+// reset makes numbers zero, and headers invalid.
+func (v *value) reset() {
+	v.hi, v.lo, v.valid = 0, 0, false
+	for i := range v.fields {
+		if f := &v.fields[i]; v.typ != nil && v.typ.header {
+			f.fields = nil // Those of a varbit.
+			f.spoil()
+		} else {
+			f.reset()
+		}
+	}
+}
+
+func (v *value) spoil() {
+	v.set(num{hi: junk, lo: junk})
+	for i := range v.fields {
+		v.fields[i].spoil()
+	}
 }
 
 func (v *value) field(name string) *value {
@@ -61,63 +83,70 @@ func (v *value) field(name string) *value {
 	panic(fmt.Errorf("there is no field %s", name))
 }
 
-func (v *value) assign(from value) {
-	v.valid = from.valid || from.typ == nil
-	for i := range v.fields {
-		v.fields[i].assign(from.fields[i])
-	}
-	from = from.resize(v.bits)
-	v.hi, v.lo = from.hi, from.lo
+func (v *value) set(n num) {
+	n = n.resize(v.bits)
+	v.hi, v.lo = n.hi, n.lo
 }
 
-func number(n uint64, width int) value { return value{lo: n}.resize(width) }
+func (v *value) assign(from *value) {
+	v.set(from.num)
+	v.valid = from.valid || from.typ == nil
+	for i := range v.fields {
+		v.fields[i].assign(&from.fields[i])
+	}
+}
 
-func truth(b bool) value {
+func number(n uint64, width int) num { return num{lo: n}.resize(width) }
+
+func truth(b bool) num {
 	if b {
 		return number(1, 1)
 	}
 	return number(0, 1)
 }
 
-func (v value) resize(width int) value {
-	out := value{hi: v.hi, lo: v.lo, bits: width}
-	switch {
+func (v num) resize(width int) num {
+	switch v.bits = width; {
 	case width > 64:
-		out.hi &= 1<<(width-64) - 1
+		v.hi &= 1<<(width-64) - 1
 	case width > 0:
-		out.hi, out.lo = 0, v.lo&(1<<width-1)
+		v.hi, v.lo = 0, v.lo&(1<<width-1)
 	}
-	return out
+	return v
 }
 
-func (v value) shiftLeft(n int) value {
+func (v num) shiftLeft(n int) num {
 	if n >= 64 {
-		return value{hi: v.lo << (n - 64)}
+		return num{hi: v.lo << (n - 64)}
 	}
-	return value{hi: v.hi<<n | v.lo>>(64-n), lo: v.lo << n}
+	return num{hi: v.hi<<n | v.lo>>(64-n), lo: v.lo << n}
 }
 
-func (v value) shiftRight(n int) value {
+func (v num) shiftRight(n int) num {
 	if n >= 64 {
-		return value{lo: v.hi >> (n - 64)}
+		return num{lo: v.hi >> (n - 64)}
 	}
-	return value{hi: v.hi >> n, lo: v.lo>>n | v.hi<<(64-n)}
+	return num{hi: v.hi >> n, lo: v.lo>>n | v.hi<<(64-n)}
 }
 
-func (v value) less(w value) bool { return v.hi < w.hi || v.hi == w.hi && v.lo < w.lo }
+// less compares numbers of one width, of at most 64 bits.
+func (v num) less(w num) bool {
+	if v.signed || w.signed {
+		return int64(v.lo<<(64-v.bits)) < int64(w.lo<<(64-v.bits))
+	}
+	return v.lo < w.lo
+}
 
-func operate(op string, a, b value) value {
+func operate(op string, a, b num) num {
 	switch op {
 	case "<<":
 		return a.shiftLeft(int(b.lo)).resize(a.bits)
 	case ">>":
 		return a.shiftRight(int(b.lo)).resize(a.bits)
-	case "++":
-		return operate("|", a.shiftLeft(b.bits), b.resize(0)).resize(a.bits + b.bits)
 	}
 	width := max(a.bits, b.bits)
 	a, b = a.resize(width), b.resize(width)
-	var out value
+	out := num{signed: a.signed}
 	switch op {
 	case "==", "!=":
 		return truth((a.hi == b.hi && a.lo == b.lo) == (op == "=="))
@@ -134,7 +163,7 @@ func operate(op string, a, b value) value {
 	case "*":
 		out.lo = a.lo * b.lo
 	case "+":
-		out.lo, out.hi = bits.Add64(a.lo, b.lo, 0)
+		out.lo = a.lo + b.lo
 	case "-":
 		out.lo = a.lo - b.lo
 	case "|+|":
@@ -145,25 +174,22 @@ func operate(op string, a, b value) value {
 	return out.resize(width)
 }
 
-func (v value) tuple() bfrt.Tuple {
-	if v.fields != nil {
-		var all bfrt.Tuple
-		for _, f := range v.fields {
-			all += f.tuple()
+func tupleOf(values ...*value) (t bfrt.Tuple) {
+	var small []uint64
+	for _, v := range values {
+		switch {
+		case v.fields != nil:
+			for i := range v.fields {
+				small = append(small, v.fields[i].lo)
+			}
+		case v.hi == 0:
+			small = append(small, v.lo)
+		default:
+			wide := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, v.hi), v.lo)
+			t, small = t+bfrt.Of(small...)+bfrt.OfBytes(wide), nil
 		}
-		return all
 	}
-	return bfrt.OfBytes(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, v.hi), v.lo))
-}
-
-func fromTuple(t bfrt.Tuple) []*value {
-	var values []*value
-	for t != "" {
-		var wide [16]byte
-		t = t.Fill(wide[:])
-		values = append(values, &value{hi: binary.BigEndian.Uint64(wide[:]), lo: binary.BigEndian.Uint64(wide[8:])})
-	}
-	return values
+	return t + bfrt.Of(small...)
 }
 
 // bitString is a packet, or the input of a hash.
@@ -200,7 +226,7 @@ func (s *bitString) read(v *value) bool {
 	for i := range v.fields {
 		s.read(&v.fields[i])
 	}
-	var got value
+	var got num
 	for left := v.bits; left > 0; {
 		room := 8 - s.at%8
 		n := min(left, room)
@@ -224,6 +250,8 @@ func (v *value) width() int {
 type scope struct {
 	outer *scope
 	names map[string]*value
+	// variables are junk at the start of each packet.
+	variables []*value
 	// path is the name of the control instance, as bf-rt.json has it.
 	path string
 	sw   *Switch

@@ -1,6 +1,7 @@
 package strict
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -74,46 +75,60 @@ func (t *table) lookupLongest(values bfrt.Tuple, last bfrt.Field) (bfrt.Call, bo
 	return bfrt.Call{}, false
 }
 
-// lookupByPriority panics on a tie, which the chip would break unpredictably.
-func (t *table) lookupByPriority(values []uint64) (best bfrt.Call, found bool) {
-	var lowest uint64
-	tied := false
-	for key, call := range t.calls {
-		priority, ok := t.matches(key, values)
-		switch {
-		case !ok:
-		case !found || priority < lowest:
-			best, found, lowest, tied = call, true, priority, false
-		case priority == lowest && call != best:
-			tied = true
-		}
-	}
-	if tied {
-		panic(fmt.Errorf("table %s has two entries of priority %d for %v", t.Name, lowest, values))
-	}
-	return best, found
+// rule is an entry of a table with priorities.
+type rule struct {
+	values, masks []uint64
+	priority      uint64
+	call          bfrt.Call
 }
 
-func (t *table) matches(key bfrt.Tuple, values []uint64) (priority uint64, ok bool) {
-	numbers := key.Uints()
-	for i, value := range values {
-		used := 2
-		switch f := &t.Key[i]; f.Match {
-		case bfrt.Exact:
-			ok, used = value == numbers[0], 1
-		case bfrt.Ternary:
-			ok = value&numbers[1] == numbers[0]
-		case bfrt.Range:
-			ok = numbers[0] <= value && value <= numbers[1]
-		default:
-			panic(fmt.Errorf("table %s mixes priorities with a match of kind %s", t.Name, f.Match))
-		}
-		if !ok {
-			return 0, false
-		}
-		numbers = numbers[used:]
+// lookupByPriority panics on a tie, which the chip would break unpredictably.
+func (t *table) lookupByPriority(values []uint64) (bfrt.Call, bool) {
+	if t.rules == nil {
+		t.sortRules()
 	}
-	return numbers[0], true
+	var best *rule
+	for i := range t.rules {
+		r := &t.rules[i]
+		switch {
+		case best != nil && r.priority > best.priority:
+			return best.call, true
+		case !r.matches(values):
+		case best == nil:
+			best = r
+		case r.call != best.call:
+			panic(fmt.Errorf("table %s has two entries of priority %d for %v", t.Name, r.priority, values))
+		}
+	}
+	if best == nil {
+		return bfrt.Call{}, false
+	}
+	return best.call, true
+}
+
+func (t *table) sortRules() {
+	for key, call := range t.calls {
+		r, numbers := rule{call: call}, key.Uints()
+		for _, f := range t.Key[:len(t.Key)-1] {
+			mask := ^uint64(0)
+			if r.values, numbers = append(r.values, numbers[0]), numbers[1:]; f.Match == bfrt.Ternary {
+				mask, numbers = numbers[0], numbers[1:]
+			}
+			r.masks = append(r.masks, mask)
+		}
+		r.priority = numbers[0]
+		t.rules = append(t.rules, r)
+	}
+	slices.SortFunc(t.rules, func(a, b rule) int { return cmp.Compare(a.priority, b.priority) })
+}
+
+func (r *rule) matches(values []uint64) bool {
+	for i, value := range values {
+		if value&r.masks[i] != r.values[i] {
+			return false
+		}
+	}
+	return true
 }
 
 // Change lets f read and write a cell of a register or counter in one pipe. A
@@ -132,7 +147,11 @@ func (c Chip) Change(name string, pipe int, index uint64, f func(cell *[2]uint64
 func (c Chip) Count(name string, pipe int, index uint64, bytes int) {
 	c.Change(name, pipe, index, func(cell *[2]uint64) {
 		for i, f := range c.table(name).Data {
-			cell[i] += map[string]uint64{"$COUNTER_SPEC_PKTS": 1, "$COUNTER_SPEC_BYTES": uint64(bytes)}[f.Name]
+			if f.Name == "$COUNTER_SPEC_BYTES" {
+				cell[i] += uint64(bytes)
+			} else {
+				cell[i]++
+			}
 		}
 	})
 }
@@ -161,6 +180,7 @@ func (c Chip) Digest(name string, values bfrt.Tuple) {
 		panic(err)
 	}
 	if owner := c.s.boundClient(); owner != nil && owner.wanted.GetDigests() {
+		c.s.counts.Digests++
 		owner.notify(&pb.StreamResponse{Kind: &pb.StreamResponse_Digests{Digests: &pb.Digests{DigestId: digest.ID, Data: []*pb.Data{data}}}})
 	}
 }

@@ -53,16 +53,14 @@ type Counts struct {
 	Writes, Updates int
 	// Clears counts the updates that emptied a whole match table.
 	Clears int
+	// Digests counts those that the chip has sent to a client.
+	Digests int
 }
 
-// Start serves a program, given as its bf-rt.json, on a free loopback port.
-func Start(program []byte) (*Server, error) {
-	s := &Server{unplugged: map[uint64]bool{}}
+// Start serves a program, given as its bf-rt.json. The server owns the listener.
+func Start(listener net.Listener, program []byte) (*Server, error) {
+	s := &Server{listener: listener, unplugged: map[uint64]bool{}}
 	if err := s.Load(program); err != nil {
-		return nil, err
-	}
-	var err error
-	if s.listener, err = net.Listen("tcp", "127.0.0.1:0"); err != nil {
 		return nil, err
 	}
 	s.Resume()

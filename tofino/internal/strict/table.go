@@ -17,6 +17,8 @@ type table struct {
 	// fixed table.
 	calls  map[bfrt.Tuple]bfrt.Call
 	fields map[bfrt.Tuple]bfrt.Fields
+	// rules has the calls in order of priority, or is nil after a write.
+	rules []rule
 	// cells is a register or counter in the chip, and cached the copy that the
 	// server took at the last sync.
 	cells, cached map[uint64]cell
@@ -40,6 +42,7 @@ func (s *Server) apply(t *table, pipe uint32, u bfrt.Update) error {
 			return err
 		}
 	}
+	t.rules = nil
 	if err := t.checkFields(u.Fields); err != nil {
 		return err
 	}

@@ -1529,7 +1529,6 @@ type KeyField struct {
 	//	*KeyField_Exact_
 	//	*KeyField_Ternary_
 	//	*KeyField_Prefix_
-	//	*KeyField_Range_
 	Match         isKeyField_Match `protobuf_oneof:"match"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1606,15 +1605,6 @@ func (x *KeyField) GetPrefix() *KeyField_Prefix {
 	return nil
 }
 
-func (x *KeyField) GetRange() *KeyField_Range {
-	if x != nil {
-		if x, ok := x.Match.(*KeyField_Range_); ok {
-			return x.Range
-		}
-	}
-	return nil
-}
-
 type isKeyField_Match interface {
 	isKeyField_Match()
 }
@@ -1631,17 +1621,11 @@ type KeyField_Prefix_ struct {
 	Prefix *KeyField_Prefix `protobuf:"bytes,4,opt,name=prefix,proto3,oneof"`
 }
 
-type KeyField_Range_ struct {
-	Range *KeyField_Range `protobuf:"bytes,5,opt,name=range,proto3,oneof"`
-}
-
 func (*KeyField_Exact_) isKeyField_Match() {}
 
 func (*KeyField_Ternary_) isKeyField_Match() {}
 
 func (*KeyField_Prefix_) isKeyField_Match() {}
-
-func (*KeyField_Range_) isKeyField_Match() {}
 
 type Data struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -2220,58 +2204,6 @@ func (x *KeyField_Prefix) GetLength() int32 {
 	return 0
 }
 
-type KeyField_Range struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Low           []byte                 `protobuf:"bytes,1,opt,name=low,proto3" json:"low,omitempty"`
-	High          []byte                 `protobuf:"bytes,2,opt,name=high,proto3" json:"high,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *KeyField_Range) Reset() {
-	*x = KeyField_Range{}
-	mi := &file_bfrt_proto_msgTypes[34]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *KeyField_Range) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*KeyField_Range) ProtoMessage() {}
-
-func (x *KeyField_Range) ProtoReflect() protoreflect.Message {
-	mi := &file_bfrt_proto_msgTypes[34]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use KeyField_Range.ProtoReflect.Descriptor instead.
-func (*KeyField_Range) Descriptor() ([]byte, []int) {
-	return file_bfrt_proto_rawDescGZIP(), []int{23, 3}
-}
-
-func (x *KeyField_Range) GetLow() []byte {
-	if x != nil {
-		return x.Low
-	}
-	return nil
-}
-
-func (x *KeyField_Range) GetHigh() []byte {
-	if x != nil {
-		return x.High
-	}
-	return nil
-}
-
 type DataField_Numbers struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Values        []uint32               `protobuf:"varint,1,rep,packed,name=values,proto3" json:"values,omitempty"`
@@ -2281,7 +2213,7 @@ type DataField_Numbers struct {
 
 func (x *DataField_Numbers) Reset() {
 	*x = DataField_Numbers{}
-	mi := &file_bfrt_proto_msgTypes[35]
+	mi := &file_bfrt_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2293,7 +2225,7 @@ func (x *DataField_Numbers) String() string {
 func (*DataField_Numbers) ProtoMessage() {}
 
 func (x *DataField_Numbers) ProtoReflect() protoreflect.Message {
-	mi := &file_bfrt_proto_msgTypes[35]
+	mi := &file_bfrt_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2325,7 +2257,7 @@ type DataField_Flags struct {
 
 func (x *DataField_Flags) Reset() {
 	*x = DataField_Flags{}
-	mi := &file_bfrt_proto_msgTypes[36]
+	mi := &file_bfrt_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2337,7 +2269,7 @@ func (x *DataField_Flags) String() string {
 func (*DataField_Flags) ProtoMessage() {}
 
 func (x *DataField_Flags) ProtoReflect() protoreflect.Message {
-	mi := &file_bfrt_proto_msgTypes[36]
+	mi := &file_bfrt_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2476,13 +2408,12 @@ const file_bfrt_proto_rawDesc = "" +
 	"\x05Flags\x12#\n" +
 	"\rfrom_hardware\x18\x01 \x01(\bR\ffromHardware\"3\n" +
 	"\x03Key\x12,\n" +
-	"\x06fields\x18\x01 \x03(\v2\x14.bfrt_proto.KeyFieldR\x06fields\"\xb7\x03\n" +
+	"\x06fields\x18\x01 \x03(\v2\x14.bfrt_proto.KeyFieldR\x06fields\"\xd4\x02\n" +
 	"\bKeyField\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x122\n" +
 	"\x05exact\x18\x02 \x01(\v2\x1a.bfrt_proto.KeyField.ExactH\x00R\x05exact\x128\n" +
 	"\aternary\x18\x03 \x01(\v2\x1c.bfrt_proto.KeyField.TernaryH\x00R\aternary\x125\n" +
-	"\x06prefix\x18\x04 \x01(\v2\x1b.bfrt_proto.KeyField.PrefixH\x00R\x06prefix\x122\n" +
-	"\x05range\x18\x05 \x01(\v2\x1a.bfrt_proto.KeyField.RangeH\x00R\x05range\x1a\x1d\n" +
+	"\x06prefix\x18\x04 \x01(\v2\x1b.bfrt_proto.KeyField.PrefixH\x00R\x06prefix\x1a\x1d\n" +
 	"\x05Exact\x12\x14\n" +
 	"\x05value\x18\x01 \x01(\fR\x05value\x1a3\n" +
 	"\aTernary\x12\x14\n" +
@@ -2490,10 +2421,7 @@ const file_bfrt_proto_rawDesc = "" +
 	"\x04mask\x18\x02 \x01(\fR\x04mask\x1a6\n" +
 	"\x06Prefix\x12\x14\n" +
 	"\x05value\x18\x01 \x01(\fR\x05value\x12\x16\n" +
-	"\x06length\x18\x02 \x01(\x05R\x06length\x1a-\n" +
-	"\x05Range\x12\x10\n" +
-	"\x03low\x18\x01 \x01(\fR\x03low\x12\x12\n" +
-	"\x04high\x18\x02 \x01(\fR\x04highB\a\n" +
+	"\x06length\x18\x02 \x01(\x05R\x06lengthB\a\n" +
 	"\x05match\"R\n" +
 	"\x04Data\x12\x1b\n" +
 	"\taction_id\x18\x01 \x01(\rR\bactionId\x12-\n" +
@@ -2530,7 +2458,7 @@ func file_bfrt_proto_rawDescGZIP() []byte {
 }
 
 var file_bfrt_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_bfrt_proto_msgTypes = make([]protoimpl.MessageInfo, 37)
+var file_bfrt_proto_msgTypes = make([]protoimpl.MessageInfo, 36)
 var file_bfrt_proto_goTypes = []any{
 	(WriteRequest_Atomicity)(0),       // 0: bfrt_proto.WriteRequest.Atomicity
 	(Update_Op)(0),                    // 1: bfrt_proto.Update.Op
@@ -2568,9 +2496,8 @@ var file_bfrt_proto_goTypes = []any{
 	(*KeyField_Exact)(nil),            // 33: bfrt_proto.KeyField.Exact
 	(*KeyField_Ternary)(nil),          // 34: bfrt_proto.KeyField.Ternary
 	(*KeyField_Prefix)(nil),           // 35: bfrt_proto.KeyField.Prefix
-	(*KeyField_Range)(nil),            // 36: bfrt_proto.KeyField.Range
-	(*DataField_Numbers)(nil),         // 37: bfrt_proto.DataField.Numbers
-	(*DataField_Flags)(nil),           // 38: bfrt_proto.DataField.Flags
+	(*DataField_Numbers)(nil),         // 36: bfrt_proto.DataField.Numbers
+	(*DataField_Flags)(nil),           // 37: bfrt_proto.DataField.Flags
 }
 var file_bfrt_proto_depIdxs = []int32{
 	4,  // 0: bfrt_proto.StreamRequest.subscribe:type_name -> bfrt_proto.Subscribe
@@ -2605,25 +2532,24 @@ var file_bfrt_proto_depIdxs = []int32{
 	33, // 29: bfrt_proto.KeyField.exact:type_name -> bfrt_proto.KeyField.Exact
 	34, // 30: bfrt_proto.KeyField.ternary:type_name -> bfrt_proto.KeyField.Ternary
 	35, // 31: bfrt_proto.KeyField.prefix:type_name -> bfrt_proto.KeyField.Prefix
-	36, // 32: bfrt_proto.KeyField.range:type_name -> bfrt_proto.KeyField.Range
-	27, // 33: bfrt_proto.Data.fields:type_name -> bfrt_proto.DataField
-	37, // 34: bfrt_proto.DataField.numbers:type_name -> bfrt_proto.DataField.Numbers
-	38, // 35: bfrt_proto.DataField.flags:type_name -> bfrt_proto.DataField.Flags
-	2,  // 36: bfrt_proto.BfRuntime.StreamChannel:input_type -> bfrt_proto.StreamRequest
-	9,  // 37: bfrt_proto.BfRuntime.GetForwardingPipelineConfig:input_type -> bfrt_proto.GetProgramsRequest
-	11, // 38: bfrt_proto.BfRuntime.SetForwardingPipelineConfig:input_type -> bfrt_proto.BindRequest
-	14, // 39: bfrt_proto.BfRuntime.Write:input_type -> bfrt_proto.WriteRequest
-	17, // 40: bfrt_proto.BfRuntime.Read:input_type -> bfrt_proto.ReadRequest
-	3,  // 41: bfrt_proto.BfRuntime.StreamChannel:output_type -> bfrt_proto.StreamResponse
-	10, // 42: bfrt_proto.BfRuntime.GetForwardingPipelineConfig:output_type -> bfrt_proto.GetProgramsResponse
-	12, // 43: bfrt_proto.BfRuntime.SetForwardingPipelineConfig:output_type -> bfrt_proto.BindResponse
-	15, // 44: bfrt_proto.BfRuntime.Write:output_type -> bfrt_proto.WriteResponse
-	18, // 45: bfrt_proto.BfRuntime.Read:output_type -> bfrt_proto.ReadResponse
-	41, // [41:46] is the sub-list for method output_type
-	36, // [36:41] is the sub-list for method input_type
-	36, // [36:36] is the sub-list for extension type_name
-	36, // [36:36] is the sub-list for extension extendee
-	0,  // [0:36] is the sub-list for field type_name
+	27, // 32: bfrt_proto.Data.fields:type_name -> bfrt_proto.DataField
+	36, // 33: bfrt_proto.DataField.numbers:type_name -> bfrt_proto.DataField.Numbers
+	37, // 34: bfrt_proto.DataField.flags:type_name -> bfrt_proto.DataField.Flags
+	2,  // 35: bfrt_proto.BfRuntime.StreamChannel:input_type -> bfrt_proto.StreamRequest
+	9,  // 36: bfrt_proto.BfRuntime.GetForwardingPipelineConfig:input_type -> bfrt_proto.GetProgramsRequest
+	11, // 37: bfrt_proto.BfRuntime.SetForwardingPipelineConfig:input_type -> bfrt_proto.BindRequest
+	14, // 38: bfrt_proto.BfRuntime.Write:input_type -> bfrt_proto.WriteRequest
+	17, // 39: bfrt_proto.BfRuntime.Read:input_type -> bfrt_proto.ReadRequest
+	3,  // 40: bfrt_proto.BfRuntime.StreamChannel:output_type -> bfrt_proto.StreamResponse
+	10, // 41: bfrt_proto.BfRuntime.GetForwardingPipelineConfig:output_type -> bfrt_proto.GetProgramsResponse
+	12, // 42: bfrt_proto.BfRuntime.SetForwardingPipelineConfig:output_type -> bfrt_proto.BindResponse
+	15, // 43: bfrt_proto.BfRuntime.Write:output_type -> bfrt_proto.WriteResponse
+	18, // 44: bfrt_proto.BfRuntime.Read:output_type -> bfrt_proto.ReadResponse
+	40, // [40:45] is the sub-list for method output_type
+	35, // [35:40] is the sub-list for method input_type
+	35, // [35:35] is the sub-list for extension type_name
+	35, // [35:35] is the sub-list for extension extendee
+	0,  // [0:35] is the sub-list for field type_name
 }
 
 func init() { file_bfrt_proto_init() }
@@ -2652,7 +2578,6 @@ func file_bfrt_proto_init() {
 		(*KeyField_Exact_)(nil),
 		(*KeyField_Ternary_)(nil),
 		(*KeyField_Prefix_)(nil),
-		(*KeyField_Range_)(nil),
 	}
 	file_bfrt_proto_msgTypes[25].OneofWrappers = []any{
 		(*DataField_Number)(nil),
@@ -2667,7 +2592,7 @@ func file_bfrt_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_bfrt_proto_rawDesc), len(file_bfrt_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   37,
+			NumMessages:   36,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
