@@ -119,6 +119,8 @@ type network struct {
 	*topo.Border
 	server *strict.Server
 	peer   *router.Router
+	// crashed excuses a plugin that has quit because it could not read the switch.
+	crashed bool
 }
 
 func newNetwork(t *testing.T) *network {
@@ -161,7 +163,7 @@ func (n *network) awaitFeatures() {
 	n.Lab.Await("the plugins to run, and the core to hear its routers", func() error {
 		state := n.Router.Read("/plugins", "/features/core")
 		for _, name := range []string{"swift", "fancy", "blink"} {
-			if p := state.GetPlugin(name); !p.GetRunning() || p.GetRestarts() > 0 {
+			if p := state.GetPlugin(name); !p.GetRunning() || p.GetRestarts() > 0 && !n.crashed {
 				return fmt.Errorf("%s has restarted %d times: %s", name, p.GetRestarts(), p.GetLastError())
 			}
 		}
@@ -233,6 +235,7 @@ func TestDaemon(t *testing.T) {
 
 	for i, cold := range []bool{false, true} {
 		t.Log("The server crashes among the routes. It loses its tables:", cold)
+		n.crashed = true
 		crashed, fresh := n.server.CrashAfter(700), remote(i*2000, 2000)
 		n.Upstreams[1].Announce(table.Each(fresh, 64600, 64601))
 		if <-crashed; cold {

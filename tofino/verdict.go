@@ -209,9 +209,9 @@ func (b *blink) upkeep() error {
 // evictOldest empties a slot's cells in turn, each once in the greatest age of a flow.
 func (b *blink) evictOldest(id uint16, s *slot, now time.Time) {
 	step := b.params.MaxFlowAge / time.Duration(b.params.Cells)
-	due := now.Sub(s.agedAt) / step
-	s.agedAt = s.agedAt.Add(due * step)
-	for range min(int(due), b.params.Cells) {
+	due := int(now.Sub(s.agedAt) / step)
+	s.agedAt = s.agedAt.Add(time.Duration(due) * step)
+	for range min(due, b.params.Cells) {
 		s.oldest = (s.oldest + 1) % b.params.Cells
 		b.d.rows.reset(blinkFlows, firstCell(id)+uint64(s.oldest), 0, 0)
 	}
