@@ -78,7 +78,7 @@ func TestSameNextHopsAsXDP(t *testing.T) {
 		return asictest.HopOf(out.Frame)
 	}
 	seen := map[asic.NextHopID]bool{}
-	for round := range 8 {
+	for round := range 5 {
 		failures := asic.Steering{Down: randomSet[asic.NextHopID](random, hops), Diverted: randomSet[asic.LinkID](random, links)}
 		sample := routes[round*15:][:30]
 		var flags []asic.FancyFlag

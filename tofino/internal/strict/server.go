@@ -6,7 +6,9 @@
 package strict
 
 import (
+	"bytes"
 	_ "embed"
+	"encoding/json"
 	"net"
 	"sync"
 
@@ -115,17 +117,37 @@ func (s *Server) Resume() {
 	go func() { _ = v.grpc.Serve(v.conns) }() // It returns when it is stopped.
 }
 
+// programs has a function that parses each program once, since tests start many
+// servers with the same one.
+var programs sync.Map
+
+type parsed struct {
+	text   []byte
+	schema *bfrt.Schema
+}
+
+// parse also drops the indentation, which is most of what a client would read.
+func parse(program []byte) (parsed, error) {
+	var text bytes.Buffer
+	if err := json.Compact(&text, program); err != nil {
+		return parsed{}, err
+	}
+	schema, err := bfrt.ParseSchema(fixedSchema, text.Bytes())
+	return parsed{text.Bytes(), schema}, err
+}
+
 // Load empties the chip, as a cold start does, and gives it a program. With nil
 // it is the same program.
 func (s *Server) Load(program []byte) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if program != nil {
-		schema, err := bfrt.ParseSchema(fixedSchema, program)
+		load, _ := programs.LoadOrStore(string(program), sync.OnceValues(func() (parsed, error) { return parse(program) }))
+		p, err := load.(func() (parsed, error))()
 		if err != nil {
 			return err
 		}
-		s.program, s.schema = program, schema
+		s.program, s.schema = p.text, p.schema
 	}
 	s.tables, s.byID = map[string]*table{}, map[uint32]*table{}
 	for name, t := range s.schema.Tables {
