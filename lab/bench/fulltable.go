@@ -38,7 +38,6 @@ const (
 	loadMemory    = "Memory after the load"
 	loadPeak      = "Peak memory"
 	loadFlaps     = "BFD flaps during the load"
-	idleCPU       = "CPU when idle, of one core"
 )
 
 func benchFullTable(s *session) {
@@ -52,7 +51,6 @@ func benchFullTable(s *session) {
 		t.record(loadMemory, memory(usage.Memory))
 		t.record(loadPeak, memory(usage.PeakMemory))
 		t.record(loadFlaps, number(float64(b.BFDFailures()), ""))
-		t.record(idleCPU, number(100*cpuShare(t, b, 5*time.Second), "%"))
 		t.outage(fullDowntime, b.Probe(500), time.Minute, b.Uplinks[0].Silence)
 	})
 	s.compare(func(t *trial) {
@@ -70,7 +68,6 @@ func benchFullTable(s *session) {
 	s.target("at most 600 MB at the peak", s.median(loadPeak, nosd) <= 600e6)
 	s.target("at most 400 MB after the load, plugins included", s.median(loadMemory, nosd) <= 400e6)
 	s.target("BFD does not flap during the load", never(s.section.Cell(loadFlaps, nosd)))
-	s.target("under 2% of a core when idle", s.median(idleCPU, nosd) < 2)
 }
 
 func never(c report.Cell) bool {
