@@ -13,9 +13,9 @@ func init() {
 		name:  "restart",
 		title: "kill -9 and a restart",
 		method: `Two upstreams send 100,000 routes each, with graceful restart, while 20 prefixes are
-			probed every 2 ms. The router (for FRR, bgpd) is killed, one more prefix is withdrawn, and a
+			probed every 2 ms. The router is killed, one more prefix is withdrawn, and a
 			second later the router is started again. The sweep is over when that prefix is no longer
-			forwarded.`,
+			forwarded. FRR is left out: the way that the lab restarts bgpd loses its routes.`,
 		run: benchRestart,
 	})
 }
@@ -40,6 +40,6 @@ func benchRestart(s *session) {
 		t.record(swept, duration(time.Since(start)))
 		settle(t, b)
 		t.record(lost, number(float64(probes.Stop().Lost()), ""))
-	})
+	}, nosd, bird)
 	s.target("no probe is lost", never(s.section.Cell(lost, nosd)))
 }
