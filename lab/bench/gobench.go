@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"syscall"
 
 	"github.com/nosd-router/nosd/internal/lab/report"
 )
@@ -31,6 +32,9 @@ func (s *session) goBench(pkg, pattern string, flags ...string) []goResult {
 	args := []string{"test", pkg, "-v", "-run=^$", "-timeout=0", "-bench=" + pattern, fmt.Sprint("-count=", s.options.repeats)}
 	cmd := exec.CommandContext(s.ctx, "go", append(args, flags...)...)
 	cmd.Env = append(os.Environ(), "NOSD_SHARED="+shared)
+	// The go command leaves its test running when it is killed, so both share a group.
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
+	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
 	awaitQuiet()
 	out, err := cmd.CombinedOutput()
 	results := parseGoBench(string(out))

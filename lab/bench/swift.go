@@ -46,9 +46,8 @@ func init() {
 		name:  "swift-accuracy",
 		title: "SWIFT: accuracy on link failures in CAIDA's AS graph",
 		method: `Links fail one at a time, at random, until 20 bursts have been seen on a session with each of the
-			16 largest transit networks. "paper" infers every 200 withdrawals without the history model, on
-			bursts of 1,000 or more; "defaults" is nosd as shipped, on bursts of 5,000 or more. Noise is
-			withdrawals of unrelated prefixes. docs/swift.md defines the figures.`,
+			16 largest transit networks. Bursts of 5,000 withdrawals or more are scored, with the default settings.
+			Noise is withdrawals of unrelated prefixes. docs/swift.md defines the figures.`,
 		limit: 6 * time.Minute,
 		run:   benchSwiftAccuracy,
 	})

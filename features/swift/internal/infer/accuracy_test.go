@@ -19,25 +19,18 @@ import (
 // nothing is inferred counts, with a CPR of 0.
 func BenchmarkAccuracy(b *testing.B) {
 	sessions := simulate(caida(b))
-	paper := Defaults() // §6.3.2: bursts of 1,000 or more, an inference after 200, no history
-	paper.Start, paper.Trigger, paper.Plausible = 200, 200, nil
-	for _, method := range []struct {
-		name     string
-		params   Params
-		smallest int
-	}{{"paper", paper, 1000}, {"defaults", Defaults(), 5000}} {
-		for _, noise := range []int{0, 1000} {
-			b.Run(fmt.Sprintf("%s/noise=%d", method.name, noise), func(b *testing.B) {
-				var scores []score
-				for b.Loop() {
-					scores = nil
-					for _, s := range sessions {
-						scores = append(scores, s.play(method.params, method.smallest, noise)...)
-					}
+	const smallest = 5000 // withdrawals; the first inference takes 2,500
+	for _, noise := range []int{0, 1000} {
+		b.Run(fmt.Sprintf("noise=%d", noise), func(b *testing.B) {
+			var scores []score
+			for b.Loop() {
+				scores = nil
+				for _, s := range sessions {
+					scores = append(scores, s.play(Defaults(), smallest, noise)...)
 				}
-				report(b, scores)
-			})
-		}
+			}
+			report(b, scores)
+		})
 	}
 }
 
