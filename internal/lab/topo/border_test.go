@@ -29,6 +29,12 @@ func TestOtherRoutersFollowTheScript(t *testing.T) {
 			primary.Announce(table.Each(sites))
 			b.AwaitVia(0)
 
+			// Only a BFD session that the router too has seen up can fail.
+			if name == "FRR" {
+				awaitShown(b.Router, "Status: Up", "show", "bgp", "neighbors", "192.168.1.2")
+			} else {
+				awaitShown(b.Router, "192.168.1.2 eth1 Up", "show", "bfd", "sessions")
+			}
 			b.Uplinks[0].Silence()
 			b.AwaitVia(1)
 			b.Uplinks[0].Heal()
